@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         DiscreteBeamformer,
         LorentzianBeamformer,
         Scenario,
+        Sensing,
         nominal_noise_variance,
         transmit,
         waveguide_response,
@@ -34,6 +35,7 @@ __all__ = [
     "Estimate",
     "LorentzianBeamformer",
     "Scenario",
+    "Sensing",
     "__version__",
     "als",
     "calibrate_waveguide",
@@ -53,7 +55,7 @@ _HOMES = ("system", "receivers", "analysis", "files")
 
 
 def __getattr__(name: str) -> Any:
-    if name in (*_HOMES, "training", "evaluation"):
+    if name in (*_HOMES, "training", "evaluation", "workflows"):
         return importlib.import_module(f"dmatorch.{name}")
     if name in __all__:
         for home in _HOMES:

@@ -26,8 +26,7 @@ import numpy as np
 import torch
 
 import dmatorch
-from dmatorch.receivers._kernels import apply_matrix
-from dmatorch.receivers._step import split_rank_one
+from dmatorch.receivers import split_rank_one
 from dmatorch.system.channels import IIDChannels
 
 REFERENCE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "reference.py"))
@@ -107,7 +106,7 @@ def throughput(bench: Bench, rounds: int) -> None:
     """Time per frame in a batch and alone."""
     contenders = bench.contenders(ITERATIONS)
     contenders["layer, forward and backward"] = bench.forward_and_backward
-    contenders["matched filter alone"] = lambda y: apply_matrix(y, bench.F.conj())
+    contenders["matched filter alone"] = lambda y: y @ bench.F.conj()
     batch, alone = (microseconds(contenders, y, rounds) for y in (bench.y, bench.y[:1]))
     print(f"Batch {len(bench.y)}, {ITERATIONS} iterations, {SNR_DB:g} dB nominal SNR")
     print(f"{'':30}{'µs a frame':>12}{'x stock':>10}{'x tuned':>10}{'one frame, µs':>15}")

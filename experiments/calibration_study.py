@@ -15,12 +15,23 @@ from typing import Any
 import torch
 
 import dmatorch
+from dmatorch._core.paths import check_output_path
 from dmatorch.analysis.beamforming import achievable_rate, beamforming_gain, data_weights
 from dmatorch.cli._arguments import finite_float, positive_int, seed
 from dmatorch.cli._channel_flags import add_channel_flags, read_channel_flags
-from dmatorch.evaluation import Method, Results, Setting, Truth, sweep
-from dmatorch.evaluation._plots import LIMIT_STYLE, add_legend, curve_style, new_figure, save_figure
-from dmatorch.files._writers import check_output_path, write_csv
+from dmatorch.evaluation import (
+    LIMIT_STYLE,
+    Method,
+    Results,
+    Setting,
+    Truth,
+    add_legend,
+    curve_style,
+    new_figure,
+    save_figure,
+    sweep,
+)
+from dmatorch.files import write_csv
 from dmatorch.receivers import Estimate
 from dmatorch.receivers.calibration import (
     WaveguideCalibrator,

@@ -17,16 +17,14 @@ import torch
 
 import dmatorch
 from dmatorch import DMAParafacReceiver, Scenario
+from dmatorch._core.paths import check_output_path
 from dmatorch.cli._arguments import positive_int
-from dmatorch.evaluation import Method, Setting, plot_sweep, sweep
-from dmatorch.evaluation._baselines import tuned_baselines
-from dmatorch.evaluation._plots import new_figure, save_figure
+from dmatorch.evaluation import Method, Setting, new_figure, plot_sweep, save_figure, sweep
 from dmatorch.files import read_channels
-from dmatorch.files._writers import check_output_path
 from dmatorch.system import designs, random_waveguide
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.training import FrameDataModule, ReceiverModule
-from dmatorch.training._fit import train
+from dmatorch.training import FrameDataModule, ReceiverModule, train
+from dmatorch.workflows import tuned_baselines
 
 PHASE_ERRORS = (0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3)
 

@@ -14,13 +14,11 @@ from pathlib import Path
 from typing import Any
 
 from dmatorch import DMAParafacReceiver
+from dmatorch._core.paths import check_output_path
 from dmatorch.cli._arguments import positive_int
-from dmatorch.evaluation import Method, Setting, plot_sweep, sweep
-from dmatorch.evaluation._baselines import tuned_baselines
-from dmatorch.evaluation._plots import new_figure, save_figure
-from dmatorch.files._writers import check_output_path
-from dmatorch.training import FrameDataModule, ReceiverModule
-from dmatorch.training._fit import train
+from dmatorch.evaluation import Method, Setting, new_figure, plot_sweep, save_figure, sweep
+from dmatorch.training import FrameDataModule, ReceiverModule, train
+from dmatorch.workflows import tuned_baselines
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LEVELS = {"system": 1, "receivers": 2, "analysis": 3, "files": 3, "training": 4, "evaluation": 4}
-LEVELS["cli"] = 5
+LEVELS |= {"_core": 0, "workflows": 5, "cli": 6}
 
 
 def test_imports_run_one_way():
@@ -23,6 +23,27 @@ def test_imports_run_one_way():
                     needed = 4 if top in ("lightning", "matplotlib") else 0
                     needed = LEVELS.get(package, 0) if top == "dmatorch" else needed
                     assert needed <= level, f"{path} imports {name}"
+
+
+def foreign_private_names(source, package):
+    """What `source`, a module of `package`, imports from the private side of another."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom | ast.Import):
+            assert not getattr(node, "level", 0), "imports are absolute"
+            for alias in node.names:
+                name = f"{getattr(node, 'module', '')}.{alias.name}".strip(".")
+                top, home, *rest = [*name.split("."), ""]
+                foreign = top == "dmatorch" and home not in (package, "_core", "_version")
+                if foreign and any(re.match("_[a-z]", part, re.I) for part in (home, *rest)):
+                    yield name
+
+
+def test_no_package_imports_anothers_private_modules():
+    bad = "import dmatorch.files._a\nfrom dmatorch.files import _b\nfrom dmatorch.files._c import d"
+    assert len(list(foreign_private_names(bad, "cli"))) == 3
+    for path in ROOT.glob("dmatorch/*/**/*.py"):
+        package = path.relative_to(ROOT).parts[1]
+        assert not list(foreign_private_names(path.read_text(), package)), path
 
 
 def test_the_top_level_names_load_neither_lightning_nor_matplotlib():

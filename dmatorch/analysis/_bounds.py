@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._checks import broadcast_batches, check_complex, check_count, check_variance
-from dmatorch.receivers._linalg import power
+from dmatorch._core.checks import broadcast_batches, check_complex, check_count, check_variance
+from dmatorch._core.linalg import power
 from dmatorch.system.designs import check_size
 
 

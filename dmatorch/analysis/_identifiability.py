@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._checks import check_complex, check_count
+from dmatorch._core.checks import check_complex, check_count
 from dmatorch.system import designs, random_waveguide
 
 # Past these sizes a quantity is reported as None: too many column subsets, or entries of U.

@@ -2,7 +2,7 @@
 
 import torch
 
-from dmatorch._checks import check_complex, check_count
+from dmatorch._core.checks import check_complex, check_count
 from dmatorch.system import QAM
 
 

@@ -10,7 +10,7 @@ from typing import Protocol
 
 import torch
 
-from dmatorch._checks import broadcast_batches, check_complex, check_count, check_variance
+from dmatorch._core.checks import broadcast_batches, check_complex, check_count, check_variance
 from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
 from dmatorch.system.designs import lorentzian
 

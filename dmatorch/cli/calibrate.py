@@ -69,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
     if args.spacing and not args.known_direction:
         raise ValueError("--spacing is for --known-direction; give that too")
 
-    from dmatorch.evaluation._calibration import Direction, calibrate_results
+    from dmatorch.workflows import Direction, calibrate_results
 
     direction = None
     if args.known_direction:

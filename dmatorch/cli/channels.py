@@ -87,8 +87,8 @@ def run(args: argparse.Namespace) -> None:
         if name not in (_FLAGS[model] if model else _READING):
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {model or 'a file'}")
 
+    from dmatorch._core.paths import check_output_path
     from dmatorch.files import read_channels, write_arrays
-    from dmatorch.files._writers import check_output_path
 
     target = check_output_path(args.out, (".npy", ".npz", ".mat"))
     note = ""

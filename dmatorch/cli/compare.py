@@ -82,12 +82,10 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("give --model or --channels, not both")
     recorded = read_channel_flags(args)
 
-    from dmatorch.evaluation._compare import compare
     from dmatorch.files import load_receiver
     from dmatorch.system.channels import RecordedChannels
-    from dmatorch.training import FrameDataModule
-    from dmatorch.training._history import trained_shape
-    from dmatorch.training._sources import default_shape
+    from dmatorch.training import FrameDataModule, default_shape, trained_shape
+    from dmatorch.workflows import compare
 
     receiver = load_receiver(args.receiver) if args.receiver else None
     N, K, qam, m, model = args.elements, args.subcarriers, args.qam, args.waveguide, args.model

@@ -75,12 +75,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Estimate, and print the summary."""
-    from dmatorch.evaluation._estimation import Job, estimate_capture
-    from dmatorch.files import ArrayFile, load_receiver
-    from dmatorch.files._capture import Capture
-    from dmatorch.files._stored import SUFFIXES, check_waveguide_file
-    from dmatorch.files._writers import check_not_input, check_output_path
+    from dmatorch._core.paths import check_not_input, check_output_path
+    from dmatorch.files import SUFFIXES, ArrayFile, Capture, check_waveguide_file, load_receiver
     from dmatorch.system import QAM
+    from dmatorch.workflows import Job, estimate_capture
 
     check_output_path(args.out, SUFFIXES)
     inputs = (args.capture, args.training_matrix, args.pilot_symbols, args.receiver)

@@ -21,6 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Export, and print what was written."""
-    from dmatorch.files._export import export_receiver
+    from dmatorch.files import export_receiver
 
     print(export_receiver(args.receiver, args.out))

@@ -22,6 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Train."""
-    from dmatorch.training._fit import fit_from_arguments
+    from dmatorch.training import fit_from_arguments
 
     fit_from_arguments(args.forwarded)

@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Run the study, and print the summary."""
-    from dmatorch.evaluation._paper_figures import reproduce_paper
+    from dmatorch.workflows import reproduce_paper
 
     summary = reproduce_paper(
         args.out,

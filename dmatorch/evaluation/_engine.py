@@ -10,8 +10,8 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from dmatorch._checks import check_count
-from dmatorch._random import Stream, generator_for
+from dmatorch._core.checks import check_count
+from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import nmse, ser
 from dmatorch.evaluation._results import Results, summarise
 from dmatorch.evaluation._setting import AXES, Method, Setting, Truth, quantity, vary

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dmatorch._core.paths import StrPath, atomic_path
 from dmatorch.evaluation._results import Results, axis_label, metric_label
-from dmatorch.files._atomic import StrPath, atomic_path
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")

@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from dmatorch._core.paths import StrPath
 from dmatorch.evaluation._setting import AXES
 from dmatorch.evaluation._statistics import RunningStatistic
-from dmatorch.files._atomic import StrPath
-from dmatorch.files._writers import write_csv
+from dmatorch.files import write_csv
 
 _VERSION = 1
 _TEXT_COLUMNS = ("method", "swept", "snr_convention")

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import torch
 
-from dmatorch._checks import check_count, check_non_negative
+from dmatorch._core.checks import check_count, check_non_negative
 from dmatorch.receivers import Estimate
 from dmatorch.system import Frames, Scenario
 from dmatorch.system.channels import IIDChannels

@@ -6,6 +6,23 @@ from dmatorch.files._receivers import load_receiver, save_receiver
 from dmatorch.files._weights import read_weights
 from dmatorch.files._writers import write_arrays
 
+# isort: split
+# For the other packages of dmatorch, and not promised to users.
+from dmatorch.files._capture import Capture as Capture
+from dmatorch.files._export import export_receiver as export_receiver
+from dmatorch.files._frames import Frames as Frames
+from dmatorch.files._receivers import CHECKPOINT_KEY as CHECKPOINT_KEY
+from dmatorch.files._receivers import read_record as read_record
+from dmatorch.files._receivers import receiver_record as receiver_record
+from dmatorch.files._receivers import restore_receiver as restore_receiver
+from dmatorch.files._receivers import write_record as write_record
+from dmatorch.files._stored import SUFFIXES as SUFFIXES
+from dmatorch.files._stored import check_waveguide_file as check_waveguide_file
+from dmatorch.files._stored import prior_free_channels as prior_free_channels
+from dmatorch.files._stored import write_stored as write_stored
+from dmatorch.files._writers import check_variable_size as check_variable_size
+from dmatorch.files._writers import write_csv as write_csv
+
 __all__ = [
     "ArrayFile",
     "ChannelSet",

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import torch
 
-from dmatorch.files._atomic import StrPath
+from dmatorch._core.paths import StrPath
 from dmatorch.files._formats import list_variables
 from dmatorch.files._frames import Frames
 from dmatorch.files._variable import MAX_BYTES, Index, Unreadable, Variable, tensor_dtype

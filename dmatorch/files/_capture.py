@@ -6,8 +6,8 @@ from pathlib import Path
 
 import torch
 
+from dmatorch._core.paths import StrPath
 from dmatorch.files._array_file import ArrayFile, Names, read_array
-from dmatorch.files._atomic import StrPath
 from dmatorch.files._cells import parse_number
 from dmatorch.files._frames import Frames
 from dmatorch.files._stored import stored_kind

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._checks import check_shape
+from dmatorch._core.checks import check_shape
+from dmatorch._core.paths import StrPath
 from dmatorch.files._array_file import ArrayFile
-from dmatorch.files._atomic import StrPath
 from dmatorch.files._frames import Frames
 
 _NAMES = ("H", "channels", "channel")

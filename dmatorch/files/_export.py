@@ -6,10 +6,10 @@ from contextlib import ExitStack
 
 import torch
 
-from dmatorch.files._atomic import StrPath, atomic_path
+from dmatorch._core.paths import StrPath, atomic_path, check_not_input, check_output_path
 from dmatorch.files._receivers import load_receiver
 from dmatorch.files._stored import SUFFIXES, write_stored
-from dmatorch.files._writers import check_not_input, check_output_path, write_arrays
+from dmatorch.files._writers import write_arrays
 from dmatorch.system import ArcBeamformer, DiscreteBeamformer
 
 _ON_CIRCLE = 1e-5

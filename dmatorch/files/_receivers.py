@@ -9,11 +9,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from dmatorch.files._atomic import StrPath, atomic_path
+from dmatorch._core.paths import StrPath, atomic_path
 from dmatorch.receivers import DMAParafacReceiver
-from dmatorch.receivers.priors import GaussianPrior, LearnedPrior, MixturePrior
-from dmatorch.system import QAM, ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
-from dmatorch.system._beamformers import FixedBeamformer
+from dmatorch.receivers.priors import GaussianPrior, LearnedPrior, MixturePrior, TrainedFor
+from dmatorch.system import (
+    QAM,
+    ArcBeamformer,
+    DiscreteBeamformer,
+    FixedBeamformer,
+    LorentzianBeamformer,
+)
 
 CHECKPOINT_KEY = "dmatorch_receiver"
 _FORMAT, _VERSION = "dmatorch.receiver", 1
@@ -81,10 +86,11 @@ def receiver_record(receiver: DMAParafacReceiver) -> dict[str, Any]:
         "format": _FORMAT,
         "version": _VERSION,
         "num_iterations": receiver.num_iterations,
+        "rank_one": receiver.rank_one,
         "qam_order": receiver.constellation and receiver.constellation.order,
         "beamformer": _describe("beamformer", receiver.beamformer),
         "prior": None if receiver.prior is None else _describe("prior", receiver.prior),
-        "history": copy.deepcopy(receiver._history),
+        "history": _history(receiver.trained_for),
         "state": {name: value.to("cpu", copy=True) for name, value in state.items()},
     }
 
@@ -109,14 +115,27 @@ def restore_receiver(
             receiver = DMAParafacReceiver(
                 _build("beamformer", record["beamformer"], beamformer, origin),
                 record["num_iterations"],
+                rank_one=record.get("rank_one", False),
                 constellation=record["qam_order"] and QAM(record["qam_order"]),
                 prior=_build("prior", record["prior"], prior, origin),
             )
-        receiver._history = dict(record["history"])
+        history = record["history"]
+        receiver.trained_for = TrainedFor(
+            shape=tuple(history["shape"]) if "shape" in history else None,
+            frames=history.get("seen"),
+            unrecorded="unrecorded" in history,
+        )
         receiver.load_state_dict(copy.deepcopy(record["state"]), assign=True)
     except (KeyError, TypeError, RuntimeError) as error:
         raise ValueError(f"{origin} does not hold the receiver it describes: {error}") from error
     return receiver
+
+
+def _history(record: TrainedFor) -> dict[str, Any]:
+    """The record without its waveguides, which are in the state."""
+    shape, unrecorded = record.shape and list(record.shape), record.unrecorded or None
+    history = {"shape": shape, "seen": record.frames, "unrecorded": unrecorded}
+    return {name: value for name, value in history.items() if value is not None}
 
 
 def _describe(role: str, module: Any) -> dict[str, Any]:

@@ -2,8 +2,8 @@
 
 import torch
 
+from dmatorch._core.paths import StrPath
 from dmatorch.files._array_file import Names, read_array
-from dmatorch.files._atomic import StrPath
 
 _VALUES = ("weights", "phases", "degrees")
 

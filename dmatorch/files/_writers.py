@@ -10,34 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from dmatorch.files._atomic import StrPath, atomic_path, check_target
+from dmatorch._core.paths import StrPath, atomic_path, check_output_path
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _MATLAB_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,62}")
 _MATLAB_BYTES = 2**31 - 1024  # MATLAB loads no v5 variable of 2 GiB or more, headers included.
-
-
-def check_output_path(
-    path: StrPath, suffixes: Sequence[str] = (".npz", ".mat", ".npy", ".csv")
-) -> Path:
-    """Refuse, before a long run, an output path that could not be written after it.
-
-    Checks the suffix (in any letter case; the default is what `write_arrays` takes), that the
-    path is no directory, and that its folder is writable. Creates nothing.
-    """
-    target = check_target(path)
-    if target.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
-    return target
-
-
-def check_not_input(output: StrPath, inputs: Iterable[StrPath | None]) -> None:
-    """Refuse an output that is one of the inputs, under any name or link."""
-    target = Path(output).expanduser()
-    for source in (Path(path).expanduser() for path in inputs if path is not None):
-        if target.exists() and source.exists() and target.samefile(source):
-            raise ValueError(f"cannot write {output}: it would overwrite the input {source}")
 
 
 def check_variable_size(path: StrPath, name: str, num_bytes: int) -> None:

@@ -6,4 +6,12 @@ from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._layer import DMAParafacReceiver
 from dmatorch.receivers.calibration import calibrate_waveguide
 
+# isort: split
+# For the other packages of dmatorch, and not promised to users.
+from dmatorch.receivers._base import Receiver as Receiver
+from dmatorch.receivers._semi_unitary import SeparatedEstimate as SeparatedEstimate
+from dmatorch.receivers._semi_unitary import semi_unitary_als as semi_unitary_als
+from dmatorch.receivers._semi_unitary import semi_unitary_oracle as semi_unitary_oracle
+from dmatorch.receivers._step import split_rank_one as split_rank_one
+
 __all__ = ["DMAParafacReceiver", "Estimate", "als", "calibrate_waveguide", "closed_form"]

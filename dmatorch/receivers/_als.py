@@ -6,18 +6,14 @@ from functools import partial
 import numpy as np
 import torch
 
-from dmatorch._checks import check_complex, check_count, check_non_negative, is_eager
-from dmatorch.receivers._closed_form import project
+from dmatorch._core.checks import check_complex, check_count, check_non_negative, is_eager
+from dmatorch.receivers._door import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._problem import Problem, Solution, solve_frames
+from dmatorch.receivers._rank_one import solve_least_squares
 from dmatorch.receivers._residual import relative_residual
-from dmatorch.receivers._step import (
-    Factors,
-    Filtered,
-    als_step,
-    matched_filter,
-    split_rank_one,
-)
+from dmatorch.receivers._step import Factors, Filtered, als_step, split_rank_one
+from dmatorch.receivers._symbols import fit_symbols, symbol_gram
+from dmatorch.system import QAM, Sensing, as_sensing, factorise
 
 Step = Callable[[Filtered, torch.Tensor], Factors]
 MAX_ITERATIONS = 100
@@ -26,7 +22,7 @@ TOLERANCE = 1e-4
 
 def als(
     y: torch.Tensor,
-    training_matrix: torch.Tensor,
+    training_matrix: torch.Tensor | Sensing,
     pilots: torch.Tensor,
     *,
     init: torch.Tensor | None = None,
@@ -41,7 +37,8 @@ def als(
 
     Args:
         y: frames `(..., K, T, P)`.
-        training_matrix: F `(P, N)` or `(..., P, N)`, of full column rank.
+        training_matrix: F `(P, N)` or `(..., P, N)`, of full column rank; or a `Sensing` whose
+            weights are the same on all subcarriers.
         pilots: the known first symbols `(..., 1 to T)`.
         init: the first X `(..., T, N)`. By default one random draw serves all frames.
         max_iterations: the most iterations that a frame gets.
@@ -59,14 +56,34 @@ def als(
     return solve_frames(solver, y, training_matrix, pilots, init=init)
 
 
+def solve_unrolled(problem: Problem, depth: int, constellation: QAM | None) -> Estimate:
+    """`depth` of the paper's steps, from an X whose every column is the closed form's symbols."""
+    filtered, rows = _matched_filter(problem)
+    s, started = fit_symbols(rows, problem.pilots, symbol_gram(rows))
+    X = (s / s.detach().abs().amax(1, keepdim=True)).unsqueeze(-1)
+    for _ in range(depth):
+        H, X, _ = factors = als_step(filtered, X)
+    G, s, found = split_rank_one(H, X, problem.pilots)
+    found, predicted = started & found, None
+    if constellation is None:
+        residual = relative_residual(problem, H, X, factors.explained)
+    else:
+        fit = solve_least_squares(problem, 0, constellation, start=s)
+        G, s, residual = fit.effective_channel, fit.symbols, fit.residual
+        predicted = fit.predicted_nmse
+    return problem.estimate(G, s, residual, depth, found, predicted)
+
+
 def random_start(
-    y: torch.Tensor, F: torch.Tensor, generator: torch.Generator | None
+    y: torch.Tensor, F: torch.Tensor | Sensing, generator: torch.Generator | None
 ) -> torch.Tensor:
     """One Gaussian X `(T, N)` for all frames, the same in either precision."""
     T = check_complex("y", y, "KTP").shape[-2]
-    N = check_complex("the training matrix", F, "PN").shape[-1]
+    N = as_sensing(F).num_elements
     if generator is None:  # NumPy's draw is a constant to `vmap`, which refuses PyTorch's.
-        return torch.view_as_complex(torch.tensor(np.random.default_rng(0).normal(size=(T, N, 2))))
+        return torch.view_as_complex(
+            torch.from_numpy(np.random.default_rng(0).normal(size=(T, N, 2)))
+        )
     return torch.randn(T, N, dtype=torch.complex64, generator=generator, device=generator.device)
 
 
@@ -74,7 +91,7 @@ def iterate(
     problem: Problem, step: Step, X: torch.Tensor, max_iterations: int, tolerance: float
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
     """Repeat `step` from X, and return each frame's H, X, residual and count of iterations."""
-    filtered = matched_filter(project(problem))
+    filtered = _matched_filter(problem)[0]
     new = step(filtered, X)
     iterations = torch.ones_like(problem.energy, dtype=torch.int64)
     if tolerance == 0:
@@ -97,7 +114,7 @@ def iterate(
         residual = torch.where(running, new_residual, residual)
         iterations = iterations + running
         running = running & improved
-        if is_eager() and running.sum() <= 0.75 * len(running):  # Set the finished frames aside.
+        if is_eager(running) and running.sum() <= 0.75 * len(running):  # Set finished frames aside.
             state = (place, H, X, residual, iterations)
             finished.append([value[~running] for value in state])
             place, H, X, residual, iterations = (value[running] for value in state)
@@ -112,7 +129,7 @@ def iterate(
     return H[order], X[order], residual[order], iterations[order]
 
 
-def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Solution:
+def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Estimate:
     X = problem.init
     assert X is not None
     peak = X.detach().abs().amax(1, keepdim=True)
@@ -121,4 +138,11 @@ def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Solution:
     X = torch.where(usable, X, 1) / torch.where(usable, peak, 1)
     H, X, residual, iterations = iterate(problem, als_step, X, max_iterations, tolerance)
     G, s, found = split_rank_one(H, X, problem.pilots)
-    return Solution(G, s, residual, iterations, found & started)
+    return problem.estimate(G, s, residual, iterations, found & started)
+
+
+def _matched_filter(problem: Problem) -> tuple[Filtered, torch.Tensor]:
+    """Also the frames `(B, T, K·N)` on an orthonormal basis of F's columns."""
+    factors = factorise(problem.sensing)
+    rows = factors.project(problem.y).transpose(1, 2).contiguous()
+    return Filtered(factors.matched_filter(rows), problem.sensing.gram()), rows.flatten(2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._checks import broadcast_batches, check_complex, is_eager
+from dmatorch._core.checks import broadcast_batches, check_complex, is_eager
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -20,6 +20,8 @@ class Estimate:
         iterations: the number of iterations run `(...)`; 0 for the closed form.
         valid: `(...)`, false where there was nothing to estimate from: a frame that is all zero
             or not finite, a bad pilot or a rank-deficient F. G and s are 0 there.
+        predicted_nmse: `(...)`, the ‖Ĝ − G‖² / ‖G‖² that the receiver itself expects, as a ratio.
+            It is None for ALS without decisions, and for a prior that gives no variance.
     """
 
     effective_channel: torch.Tensor
@@ -27,6 +29,7 @@ class Estimate:
     residual: torch.Tensor
     iterations: torch.Tensor
     valid: torch.Tensor
+    predicted_nmse: torch.Tensor | None = None
 
     def separate(
         self, *, waveguide: torch.Tensor | None = None, reference_row: torch.Tensor | None = None
@@ -52,7 +55,7 @@ class Estimate:
             known = row.isfinite() & (row != 0)
             m = G[..., 0, :] / torch.where(known, row, 1)
         live = known & (m != 0)
-        if is_eager():
+        if is_eager(live, self.valid):
             lost = (~live & self.valid.unsqueeze(-1)).reshape(-1, G.shape[-1]).any(0)
             if lost.any():
                 warnings.warn(

@@ -2,9 +2,9 @@
 
 import torch
 
-from dmatorch._checks import is_eager
-from dmatorch.receivers._linalg import norm
-from dmatorch.receivers._problem import Problem
+from dmatorch._core.checks import is_eager
+from dmatorch._core.linalg import norm
+from dmatorch.receivers._door import Problem
 
 
 def relative_residual(
@@ -15,18 +15,18 @@ def relative_residual(
     A least-squares fit can pass `explained` = ‖ŷ‖² to save forming ŷ. The difference of energies
     loses its digits when it is small, so those frames are still computed directly.
     """
-    if explained is None or not is_eager():
+    if explained is None or not is_eager(explained):
         if X.shape[-1] == 1:
-            model = (H @ problem.F.mT).unsqueeze(2) * X.unsqueeze(1)
+            model = problem.sensing.apply(H).unsqueeze(2) * X.unsqueeze(1)
         else:
-            model = (H.unsqueeze(2) * X.unsqueeze(1)).flatten(1, 2) @ problem.F.mT
+            model = (H.unsqueeze(2) * X.unsqueeze(1)).flatten(1, 2) @ problem.sensing.matrix.mT
         error = problem.y - model.reshape(problem.y.shape)
         return norm(error, 3) / problem.energy.sqrt()
     limit = 10 * torch.finfo(H.dtype).eps ** 0.5
     share = 1 - explained / problem.energy
-    residual = share.clamp_min(limit).sqrt()
     index = (share < limit).nonzero().squeeze(-1)
     if len(index) == 0:
-        return residual
+        return share.sqrt()
+    residual = share.clamp_min(limit).sqrt()
     exact = relative_residual(problem.select(index), H[index], X[index])
     return residual.index_put((index,), exact)

@@ -5,12 +5,11 @@ from functools import partial
 
 import torch
 
+from dmatorch._core.linalg import nonzero, power
 from dmatorch.receivers._als import MAX_ITERATIONS, TOLERANCE, iterate, random_start
+from dmatorch.receivers._door import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._kernels import correlate
-from dmatorch.receivers._linalg import nonzero, power
-from dmatorch.receivers._problem import Problem, Solution, solve_frames
-from dmatorch.receivers._step import Factors, Filtered, split_rank_one
+from dmatorch.receivers._step import Factors, Filtered, correlate, split_rank_one
 from dmatorch.receivers._symbols import remove_symbols
 
 
@@ -66,14 +65,14 @@ def semi_unitary_oracle(
     )
 
 
-def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Solution:
+def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Estimate:
     X, step = problem.init, _data_aided_step
     assert X is not None
     if problem.pilots.shape[-1] == X.shape[1]:
         X, step = problem.pilots.unsqueeze(-1) * X[:, :1], _pilot_aided_step
     H, X, residual, iterations = iterate(problem, step, X, max_iterations, tolerance)
     G, s, found = split_rank_one(H, X, problem.pilots)
-    return Solution(G, s, residual, iterations, found)
+    return problem.estimate(G, s, residual, iterations, found)
 
 
 def _data_aided_step(filtered: Filtered, X: torch.Tensor) -> Factors:

@@ -8,16 +8,8 @@ from typing import NamedTuple
 
 import torch
 
-from dmatorch.receivers._closed_form import Projection
-from dmatorch.receivers._kernels import (
-    apply_matrix,
-    correlate,
-    gram_of_rows,
-    solve_hermitian,
-    weighted_gram,
-)
-from dmatorch.receivers._linalg import nonzero, power
-from dmatorch.receivers._symbols import fit_symbols, remove_symbols
+from dmatorch._core.linalg import nonzero, power, solve_hermitian
+from dmatorch.receivers._symbols import fit_symbols, remove_symbols, symbol_gram
 
 
 class Filtered(NamedTuple):
@@ -40,10 +32,9 @@ class Factors(NamedTuple):
         return (self.X.conj() * self.correlation).real.sum((1, 2))
 
 
-def matched_filter(projection: Projection) -> Filtered:
-    """Z and FᴴF, from frames already projected on F's columns."""
-    rows, R = projection
-    return Filtered(apply_matrix(rows.unflatten(2, (-1, R.shape[-1])), R.conj()), R.mH @ R)
+def correlate(Z: torch.Tensor, factor: torch.Tensor, axis: int) -> torch.Tensor:
+    """Σ Z · conj(`factor`) over `axis` 1 or 2 of `Z (B, T, K, N)`, element by element."""
+    return (Z * factor.contiguous().conj().resolve_conj().unsqueeze(3 - axis)).sum(axis)
 
 
 def als_step(filtered: Filtered, X: torch.Tensor) -> Factors:
@@ -61,7 +52,8 @@ def split_rank_one(
     to share each column's scale between H and X.
     """
     energy = power(H).sum(1, keepdim=True)
-    s, found = fit_symbols(X * nonzero(energy).sqrt() * (energy > 0), pilots)
+    rows = X * nonzero(energy).sqrt() * (energy > 0)
+    s, found = fit_symbols(rows, pilots, symbol_gram(rows))
     return H * remove_symbols(X, s).unsqueeze(1), s, found
 
 
@@ -72,6 +64,6 @@ def _update(
     Z, gram = filtered
     correlation = correlate(Z, other, axis)
     if other.shape[-1] == 1:  # Then all frames share one matrix, up to scale.
-        energy = gram_of_rows(other.mH)
+        energy = other.mH @ other
         return correlation @ torch.linalg.inv_ex(gram).inverse.mT / energy, correlation
-    return solve_hermitian(weighted_gram(other, gram), correlation), correlation
+    return solve_hermitian((other.mH @ other) * gram, correlation), correlation

@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from dmatorch.receivers._linalg import leading_left_vector, nonzero, norm, power, scaled
+from dmatorch._core.linalg import leading_eigenvector, nonzero, norm, power, scaled
 from dmatorch.system import QAM
 
 _DECISION_ROUNDS = 3
@@ -14,28 +14,54 @@ _DECISION_ROUNDS = 3
 _STARTS = (0, *(cmath.rect(1, math.tau * i / 6) for i in range(6)))
 
 
-def fit_symbols(rows: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+def check_constellation(constellation: object) -> None:
+    """Refuse anything but a `QAM` or None."""
+    if constellation is not None and not isinstance(constellation, QAM):
+        raise TypeError(f"constellation must be like QAM(64), or None, got {constellation!r}")
+
+
+def symbol_gram(rows: torch.Tensor) -> torch.Tensor | None:
+    """The Gram matrix `(B, T, T)` of `rows (B, T, M)`, unless it would be the larger of the two."""
+    return rows @ rows.mH if rows.shape[1] <= rows.shape[2] else None
+
+
+def fit_symbols(
+    rows: torch.Tensor, pilots: torch.Tensor, gram: torch.Tensor | None
+) -> tuple[torch.Tensor, torch.Tensor]:
     """The s `(B, T)` that begins with `pilots` and best fits `rows (B, T, M)` ≈ s wᵀ.
 
-    Also returns which frames had any signal in their pilots.
+    Also returns which frames had any signal in their pilots. `gram` is `symbol_gram(rows)`.
     """
     num_pilots = pilots.shape[-1]
-    if num_pilots == 1:
-        return anchor(leading_left_vector(rows), pilots)
-    direction = scaled(pilots, 1 / norm(pilots, 1))
-    collapsed = direction.conj().unsqueeze(-2) @ rows[:, :num_pilots]
-    vector = leading_left_vector(torch.cat([collapsed, rows[:, num_pilots:]], dim=1))
-    return anchor(torch.cat([vector[:, :1] * direction, vector[:, 1:]], dim=1), pilots)
+
+    def held(values: torch.Tensor) -> torch.Tensor:
+        """With the pilots' rows held to the pilots' direction."""
+        if num_pilots == 1:
+            return values
+        along = pilots.conj().unsqueeze(1) @ values[:, :num_pilots]
+        direction = scaled(pilots, norm(pilots, 1).pow(-2)).unsqueeze(-1)
+        return torch.cat([direction * along, values[:, num_pilots:]], dim=1)
+
+    if gram is not None:
+        return anchor(leading_eigenvector(held(held(gram).mH).mH), pilots)
+    rows = held(rows)
+    return anchor((rows * leading_eigenvector(rows.mH @ rows).unsqueeze(1)).sum(-1), pilots)
 
 
-def anchor(vector: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Scale `vector (B, T)` to agree with the pilots, and tell where that was possible."""
-    num_pilots = pilots.shape[-1]
-    scale = _scale(vector[:, :num_pilots], pilots)
-    floor = torch.finfo(vector.dtype).eps * norm(vector.detach(), 1) / norm(pilots.detach(), 1)
-    found = scale.abs() > floor
-    data = vector[:, num_pilots:] / torch.where(found, scale, 1).unsqueeze(-1)
-    return torch.cat([pilots, data], dim=1), found
+def anchor(
+    vector: torch.Tensor, pilots: torch.Tensor, found: torch.Tensor | None = None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Scale `vector (B, T)` to agree with the pilots, and tell where that was possible.
+
+    Pass `found` if that is known already.
+    """
+    head, data = vector.tensor_split([pilots.shape[-1]], dim=1)
+    overlap, energy = torch.linalg.vecdot(pilots, head), torch.linalg.vecdot(pilots, pilots)
+    if found is None:
+        floor = torch.finfo(vector.dtype).eps * norm(vector.detach(), 1)
+        found = overlap.detach().abs() > floor * energy.detach().real.sqrt()
+    scale = energy / torch.where(found, overlap, energy)
+    return torch.cat([pilots, data * scale.unsqueeze(-1)], dim=1), found
 
 
 def decide(

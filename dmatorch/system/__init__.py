@@ -8,6 +8,7 @@ from dmatorch.system._beamformers import (
 )
 from dmatorch.system._constellation import QAM
 from dmatorch.system._scenario import Frames, Scenario
+from dmatorch.system._sensing import Sensing
 from dmatorch.system._signal import (
     add_phase_errors,
     nominal_noise_variance,
@@ -16,6 +17,16 @@ from dmatorch.system._signal import (
 )
 from dmatorch.system._waveguide import random_waveguide, waveguide_response
 
+# isort: split
+# For the other packages of dmatorch, and not promised to users.
+from dmatorch.system._beamformers import FixedBeamformer as FixedBeamformer
+from dmatorch.system._sensing import Factorisation as Factorisation
+from dmatorch.system._sensing import as_sensing as as_sensing
+from dmatorch.system._sensing import condition_number as condition_number
+from dmatorch.system._sensing import factorise as factorise
+from dmatorch.system._sensing import singular_values as singular_values
+from dmatorch.system._simulation import simulate as simulate
+
 __all__ = [
     "QAM",
     "ArcBeamformer",
@@ -23,6 +34,7 @@ __all__ = [
     "Frames",
     "LorentzianBeamformer",
     "Scenario",
+    "Sensing",
     "add_phase_errors",
     "channels",
     "designs",

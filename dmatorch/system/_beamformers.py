@@ -6,10 +6,11 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from dmatorch._checks import check_complex, check_count
-from dmatorch._module import RealStateModule, as_pairs, from_pairs
+from dmatorch._core.checks import check_complex, check_count
+from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
+from dmatorch._core.random import device_of
+from dmatorch.system._sensing import Sensing, as_sensing
 from dmatorch.system._waveguide import uniform_phases
-from dmatorch.system.channels._source import device_of
 from dmatorch.system.designs import check_size, lorentzian
 
 _MAX_BITS = 12
@@ -163,29 +164,57 @@ class DiscreteBeamformer(Beamformer):
 
 
 class FixedBeamformer(Beamformer):
-    """A copy of one given F, with nothing to train."""
+    """A copy of one given F or `Sensing`, with nothing to train."""
 
     pairs: torch.Tensor
+    waveguide_pairs: torch.Tensor | None
 
-    def __init__(self, training_matrix: torch.Tensor) -> None:
-        F = check_complex("the training matrix", training_matrix, "PN")
+    def __init__(self, training_matrix: torch.Tensor | Sensing) -> None:
+        sensing = as_sensing(training_matrix)
+        F, m = sensing.weights, sensing.waveguide
         if isinstance(F, nn.Parameter):
             raise TypeError(
                 "a fixed training matrix is copied and would not train, but got a Parameter; "
                 "use a beamformer module, or pass it to each call as training_matrix="
             )
-        if F.ndim != 2:
+        if sensing.batch_shape:
             raise ValueError(
                 f"a fixed training matrix must have shape (P, N), got {tuple(F.shape)}; "
-                "pass a batch of them to each call as training_matrix="
+                "pass a batch of them to each call as training_matrix=, and declare an axis of "
+                "subcarriers with Sensing(F, per_subcarrier=True)"
             )
-        super().__init__(*F.shape)
+        super().__init__(*F.shape[-2:])
         self.register_buffer("pairs", as_pairs(F))
+        self.register_buffer("waveguide_pairs", None if m is None else as_pairs(m))
+        self._options: dict[str, Any] | None = None
+        if isinstance(training_matrix, Sensing):
+            self._options = {
+                "per_subcarrier": bool(sensing.per_subcarrier),
+                "num_chains": int(sensing.num_chains),
+                "chain_noise": float(sensing.chain_noise),
+                "element_noise": float(sensing.element_noise),
+            }
 
-    def forward(self) -> torch.Tensor:
-        return from_pairs(self.pairs)
+    def forward(self) -> torch.Tensor | Sensing:
+        if self._options is None:
+            return from_pairs(self.pairs)
+        m = None if self.waveguide_pairs is None else from_pairs(self.waveguide_pairs)
+        return Sensing(from_pairs(self.pairs), waveguide=m, **self._options)
+
+    def _arguments(self) -> dict[str, Any]:
+        if self._options is None:
+            return super()._arguments()
+        return super()._arguments() | {
+            "sensing": self._options,
+            "leading_axes": list(self.pairs.shape[:-3]),
+            "has_waveguide": self.waveguide_pairs is not None,
+        }
 
     @classmethod
     def _blank(cls, **arguments: Any) -> Self:
         size = arguments["num_states"], arguments["num_elements"]
-        return cls(torch.zeros(size, dtype=torch.complex64))
+        F = torch.zeros(*arguments.get("leading_axes", ()), *size, dtype=torch.complex64)
+        if "sensing" not in arguments:
+            return cls(F)
+        m = F.new_zeros(size[1]) if arguments["has_waveguide"] else None
+        return cls(Sensing(F, waveguide=m, **arguments["sensing"]))

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._checks import check_complex, check_complex_dtype, is_eager
-from dmatorch.system.channels._source import device_of
+from dmatorch._core.checks import check_complex, check_complex_dtype, is_eager
+from dmatorch._core.random import device_of
 
 _ORDERS = (4, 16, 64, 256, 1024)
 
@@ -53,7 +53,7 @@ class QAM:
         if labels.is_floating_point() or labels.is_complex():
             raise TypeError(f"labels must be integers, got {labels.dtype}")
         labels = labels.long()
-        if is_eager() and ((labels < 0) | (labels >= self.order)).any():
+        if is_eager(labels) and ((labels < 0) | (labels >= self.order)).any():
             raise ValueError(
                 f"labels must lie in 0..{self.order - 1}, got {labels.min()}..{labels.max()}"
             )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from dmatorch._checks import check_complex, check_count
+from dmatorch._core.checks import check_complex, check_count
 from dmatorch.system._constellation import QAM
 from dmatorch.system._waveguide import random_waveguide
 from dmatorch.system.channels import ChannelSource, IIDChannels

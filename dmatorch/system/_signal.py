@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import torch
 
-from dmatorch._checks import (
+from dmatorch._core.checks import (
     broadcast_batches,
     check_complex,
     check_count,
@@ -13,37 +13,41 @@ from dmatorch._checks import (
     check_variance,
     is_eager,
 )
+from dmatorch._core.linalg import nonzero
+from dmatorch.system._sensing import Sensing, as_sensing
 
 Level = TypeVar("Level", float, torch.Tensor)
+Weights = TypeVar("Weights", torch.Tensor, Sensing)
 
 
 def transmit(
     channel: torch.Tensor,
     waveguide: torch.Tensor,
     symbols: torch.Tensor,
-    training_matrix: torch.Tensor,
+    training_matrix: torch.Tensor | Sensing,
     *,
     noise_variance: float | torch.Tensor = 0.0,
     generator: torch.Generator | None = None,
 ) -> torch.Tensor:
-    """Received frames `y (..., K, T, P)`, differentiable in every tensor.
+    """Received frames `y (..., K, T, M)`, differentiable in every tensor.
 
         y[k,t,p] = s[t] · Σ_n H[k,n] m[n] F[p,n] + CN(0, noise_variance)
 
     `channel` is H `(..., K, N)`, `waveguide` is m `(..., N)`, `symbols` is s `(..., T)` and
-    `training_matrix` is F `(..., P, N)`. Batch axes broadcast, and `noise_variance` may have them
-    too. The result has the widest of the inputs' dtypes. A frame whose H, m or s is not finite
-    comes out as NaN and leaves the gradients of the others unharmed.
+    `training_matrix` is F `(..., P, N)`, with M = P, or a `Sensing`. Batch axes broadcast, and
+    `noise_variance` may have them too. The result has the widest of the inputs' dtypes. A frame
+    whose H, m or s is not finite comes out as NaN and leaves the gradients of the others unharmed.
 
     >>> ones = torch.ones(8, 16, dtype=torch.complex64)
     >>> transmit(ones, ones[0], ones[0, :10], ones[:4]).shape
     torch.Size([8, 10, 4])
     """
+    sensing = as_sensing(training_matrix)
     inputs = (
         check_complex("channel", channel, "KN"),
         check_complex("waveguide", waveguide, "N"),
         check_complex("symbols", symbols, "T"),
-        check_complex("training_matrix", training_matrix, "PN"),
+        sensing.weights,
     )
     dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in inputs))
     H, m, s, F = (tensor.to(dtype) for tensor in inputs)
@@ -57,26 +61,43 @@ def transmit(
         channel=H.shape[:-2],
         waveguide=m.shape[:-1],
         symbols=s.shape[:-1],
-        training_matrix=F.shape[:-2],
+        training_matrix=sensing.batch_shape,
         noise_variance=variance.shape,
     )
     finite = H.sum((-2, -1)).isfinite() & m.sum(-1).isfinite() & s.sum(-1).isfinite()
-    all_finite = is_eager() and bool(finite.all())
+    all_finite = is_eager(finite) and bool(finite.all())
     if not all_finite:
         H, m, s = (torch.where(tensor.isfinite(), tensor, 0) for tensor in (H, m, s))
-    y = ((H * m.unsqueeze(-2)) @ F.mT).unsqueeze(-2) * s[..., None, :, None]
+    sensing = sensing.with_weights(F)
+    y = sensing.apply(H * m.unsqueeze(-2)).unsqueeze(-2) * s[..., None, :, None]
     if not all_finite:
         y = torch.where(finite[..., None, None, None], y, torch.nan)
     if not isinstance(noise_variance, torch.Tensor) and noise_variance == 0:
         return y
-    noise = _standard_normal((*batch, *y.shape[-3:]), y, generator)
-    return y + variance.sqrt()[..., None, None, None] * noise
+    return add_noise(y.expand(*batch, *y.shape[-3:]), variance, sensing, generator, y.dtype)
+
+
+def add_noise(
+    clean: torch.Tensor,
+    variance: torch.Tensor,
+    sensing: Sensing,
+    generator: torch.Generator | None,
+    dtype: torch.dtype,
+) -> torch.Tensor:
+    """Frames `(..., K, T, M)` plus the noise of the chains and the elements, drawn in `dtype`."""
+    deviation = variance.sqrt()[..., None, None, None]
+    if (profile := sensing.noise_profile) is not None:
+        deviation = deviation * (nonzero(profile).sqrt() * (profile > 0)).unsqueeze(-2)
+    return clean + deviation * _standard_normal(
+        clean.shape, clean.new_empty(0, dtype=dtype), generator
+    )
 
 
 def nominal_noise_variance(snr_db: Level, num_elements: int) -> Level:
     """N / (2 · 10^(SNR/10)): the noise under which a random F receives `snr_db` on average.
 
-    It does not depend on F, so a design that radiates less pays for it.
+    It does not depend on F, so a design that radiates less pays for it. With C chains, give the
+    N/C elements of one.
 
     >>> nominal_noise_variance(10, 16)
     0.8
@@ -95,18 +116,22 @@ def received_noise_variance(snr_db: float | torch.Tensor, clean: torch.Tensor) -
 
 
 def add_phase_errors(
-    training_matrix: torch.Tensor, std: float, *, generator: torch.Generator | None = None
-) -> torch.Tensor:
+    training_matrix: Weights, std: float, *, generator: torch.Generator | None = None
+) -> Weights:
     """Turn each weight of F about the Lorentzian circle's centre by its own N(0, std²) angle.
 
     `std` is in radians. Transmit with the result and give the receiver the original. Expand F
     to `(frames, P, N)` first for new errors in each frame. Measured weights have a gain and a
-    phase reference of their own, so theirs is the circle through 0 that fits F best.
+    phase reference of their own, so theirs is the circle through 0 that fits F best. A weight
+    turns by the same angle on all subcarriers.
     """
-    F = check_complex("training_matrix", training_matrix, "PN")
-    errors = check_non_negative("std", std) * _standard_normal(F.shape, F.real, generator)
+    sensing: Sensing = as_sensing(training_matrix)
+    F: torch.Tensor = sensing.weights
+    size = (*sensing.batch_shape, *[1] * sensing.per_subcarrier, *F.shape[-2:])
+    errors = check_non_negative("std", std) * _standard_normal(size, F.real, generator)
     centre = _circle_centre(F.detach())
-    return centre + (F - centre) * torch.complex(errors.cos(), errors.sin())
+    turned = centre + (F - centre) * torch.complex(errors.cos(), errors.sin())
+    return sensing.with_weights(turned) if isinstance(training_matrix, Sensing) else turned
 
 
 def _circle_centre(F: torch.Tensor) -> torch.Tensor:

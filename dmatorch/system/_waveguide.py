@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import torch
 
-from dmatorch._checks import (
+from dmatorch._core.checks import (
     check_complex_dtype,
     check_count,
     check_non_negative,
     check_positive,
     check_shape,
 )
-from dmatorch.system.channels._source import device_of
+from dmatorch._core.random import device_of
 
 
 def waveguide_response(

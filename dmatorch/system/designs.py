@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from dmatorch._checks import check_complex_dtype, check_count
+from dmatorch._core.checks import check_complex_dtype, check_count
 from dmatorch.system._waveguide import uniform_phases
 
 __all__ = ["dft_phases", "hadamard", "lorentzian", "random_phases", "truncated_dft"]

@@ -4,9 +4,9 @@ import math
 
 import torch
 
+from dmatorch._core.linalg import phase_ramp, unit_power
+from dmatorch._core.random import device_of
 from dmatorch.system.channels import ChannelSource
-from dmatorch.system.channels._geometry import phase_ramp
-from dmatorch.system.channels._source import device_of, unit_power
 
 _TILT = 0.05  # rad per element: about one degree at half-wavelength spacing.
 

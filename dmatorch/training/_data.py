@@ -10,8 +10,8 @@ import lightning
 import torch
 from lightning.pytorch.utilities import rank_zero_warn
 
-from dmatorch._checks import check_count, check_non_negative
-from dmatorch._random import Stream, generator_for
+from dmatorch._core.checks import check_count, check_non_negative
+from dmatorch._core.random import Stream, generator_for
 from dmatorch.files import read_channels
 from dmatorch.system import QAM, Frames, Scenario
 from dmatorch.system.channels import (

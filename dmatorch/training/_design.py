@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from dmatorch._checks import check_count
+from dmatorch._core.checks import check_count
 from dmatorch.receivers.priors import MixturePrior
 from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
 from dmatorch.system import nominal_noise_variance as noise_at

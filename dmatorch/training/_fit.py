@@ -17,8 +17,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from tqdm.auto import tqdm
 
-from dmatorch.files._receivers import read_record, receiver_record, write_record
-from dmatorch.files._writers import check_output_path
+from dmatorch._core.paths import check_output_path
+from dmatorch.files import read_record, receiver_record, write_record
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._module import ReceiverModule
 

@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from dmatorch.receivers import DMAParafacReceiver
-from dmatorch.system.channels._source import unit_power
+from dmatorch._core.linalg import unit_power
+from dmatorch.receivers import Receiver
 
 
 def fingerprints(channels: torch.Tensor) -> torch.Tensor:
@@ -21,34 +22,33 @@ def fingerprints(channels: torch.Tensor) -> torch.Tensor:
     return torch.tensor([int.from_bytes(d.digest(), "little", signed=True) for d in digests])
 
 
-def remember(receiver: DMAParafacReceiver, shape: tuple[int, int], seen: torch.Tensor) -> None:
+def remember(receiver: Receiver, shape: tuple[int, int], seen: torch.Tensor) -> None:
     """Note the array's shape, and add the fingerprints `seen` to those of earlier training."""
-    earlier = receiver._history.get("seen", seen)
-    receiver._history |= {"shape": list(shape), "seen": torch.cat([earlier, seen]).unique()}
+    record = receiver.trained_for
+    frames = seen if record.frames is None else torch.cat([record.frames, seen])
+    receiver.trained_for = replace(record, shape=shape, frames=frames.unique())
 
 
-def forget(receiver: DMAParafacReceiver) -> None:
+def forget(receiver: Receiver) -> None:
     """Note that the receiver has seen frames of which there is no record."""
-    receiver._history["unrecorded"] = True
+    receiver.trained_for = replace(receiver.trained_for, unrecorded=True)
 
 
-def knows_its_frames(receiver: DMAParafacReceiver) -> bool:
+def knows_its_frames(receiver: Receiver) -> bool:
     """Whether `unseen` can vouch for frames. Without a prior there is nothing to overfit."""
-    history = receiver._history
-    return receiver.prior is None or ("seen" in history and "unrecorded" not in history)
+    record = receiver.trained_for
+    return receiver.prior is None or (record.frames is not None and not record.unrecorded)
 
 
-def trained_shape(receiver: DMAParafacReceiver) -> tuple[int, int] | None:
+def trained_shape(receiver: Receiver) -> tuple[int, int] | None:
     """The array that the receiver was trained for, if that is known."""
-    shape = receiver._history.get("shape")
-    return shape and tuple(shape)
+    return receiver.trained_for.shape
 
 
-def unseen(receiver: DMAParafacReceiver, channels: torch.Tensor) -> torch.Tensor:
+def unseen(receiver: Receiver, channels: torch.Tensor) -> torch.Tensor:
     """The frames of `channels` that the receiver was neither trained nor validated on."""
-    if "seen" not in receiver._history:
-        return channels
-    return channels[~torch.isin(fingerprints(channels), receiver._history["seen"])]
+    seen = receiver.trained_for.frames
+    return channels if seen is None else channels[~torch.isin(fingerprints(channels), seen)]
 
 
 def check_same_run(part: str, saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:

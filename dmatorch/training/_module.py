@@ -8,11 +8,10 @@ import lightning
 import torch
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 
-from dmatorch._checks import check_count, check_non_negative
-from dmatorch._random import Stream, generator_for
+from dmatorch._core.checks import check_count, check_non_negative
+from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import nmse
-from dmatorch.files import load_receiver
-from dmatorch.files._receivers import CHECKPOINT_KEY, receiver_record, restore_receiver
+from dmatorch.files import CHECKPOINT_KEY, load_receiver, receiver_record, restore_receiver
 from dmatorch.receivers import DMAParafacReceiver, Estimate
 from dmatorch.system import Frames, add_phase_errors, nominal_noise_variance, transmit
 from dmatorch.training._data import FrameDataModule

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import nn
 
-from dmatorch._random import Stream, generator_for
+from dmatorch._core.random import Stream, generator_for
 from dmatorch.files import read_weights
 from dmatorch.receivers import DMAParafacReceiver
 from dmatorch.receivers.priors import GaussianPrior, LearnedPrior, MixturePrior

@@ -6,9 +6,8 @@ import warnings
 
 import torch
 
-from dmatorch._checks import check_count, check_shape
-from dmatorch.files import read_weights
-from dmatorch.files._stored import check_waveguide_file
+from dmatorch._core.checks import check_count, check_shape
+from dmatorch.files import check_waveguide_file, read_weights
 from dmatorch.system import Scenario, waveguide_response
 from dmatorch.system.channels import (
     ChannelSource,

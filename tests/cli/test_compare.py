@@ -103,7 +103,7 @@ def test_a_failure_while_writing_leaves_every_earlier_file(tmp_path, monkeypatch
         raise OSError("no space left")
 
     (tmp_path / "results.csv").write_text("earlier")
-    monkeypatch.setattr("dmatorch.evaluation._compare.save_receiver", full_disk)
+    monkeypatch.setattr("dmatorch.workflows._comparisons._compare.save_receiver", full_disk)
     assert compare(tmp_path, "--elements 2 --steps 1 --runs 5 --snr 10") == 1
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
@@ -140,7 +140,7 @@ class TestAfterFit:
 def test_the_baselines_are_tuned_for_the_same_phase_errors(tmp_path, monkeypatch):
     told = []
     monkeypatch.setattr(
-        "dmatorch.evaluation._baselines.train",
+        "dmatorch.workflows._comparisons._baselines.train",
         lambda module, *_: told.append(module.hparams["phase_error"]),
     )
     np.save(tmp_path / "h.npy", examples()[:100].numpy())

@@ -2,7 +2,7 @@ import pytest
 
 from dmatorch.cli import main
 from dmatorch.evaluation import Results
-from dmatorch.evaluation._paper import DATA_AIDED, DATA_ORACLE, PILOT_AIDED, PROPOSED
+from dmatorch.workflows._comparisons._paper import DATA_AIDED, DATA_ORACLE, PILOT_AIDED, PROPOSED
 
 
 def test_the_three_figures_come_with_numbers_that_show_the_papers_gap(tmp_path, capsys):

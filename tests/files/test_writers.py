@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy.io import loadmat
 
+from dmatorch._core.paths import atomic_path, check_output_path
 from dmatorch.files import ArrayFile, write_arrays
-from dmatorch.files._atomic import atomic_path
-from dmatorch.files._writers import check_output_path, write_csv
+from dmatorch.files._writers import write_csv
 
 
 @pytest.mark.parametrize(("suffix", "peer"), [(".npz", np.load), (".mat", loadmat)])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from dmatorch._checks import check_complex, check_shape
+from dmatorch._core.checks import check_complex, check_shape
 from dmatorch.receivers.calibration._frames import valid_frames
 from dmatorch.receivers.calibration._ramps import match, ramp, ramp_derivatives, strongest_ramp
 from dmatorch.receivers.calibration._result import Calibration, check_calibration

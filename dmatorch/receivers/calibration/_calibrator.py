@@ -5,7 +5,7 @@ from typing import Self
 
 import torch
 
-from dmatorch._checks import check_shape
+from dmatorch._core.checks import check_shape
 from dmatorch.receivers.calibration._block import Block, calibrate_block, expected_nmse
 from dmatorch.receivers.calibration._cross_checks import check_halves, check_other_shapes
 from dmatorch.receivers.calibration._frames import check_frames, valid_frames

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._checks import check_non_negative, check_positive
+from dmatorch._core.checks import check_non_negative, check_positive
 from dmatorch.receivers.calibration._ramps import ramp, ramp_basis, strongest_ramp
 from dmatorch.receivers.calibration._result import Calibration, check_calibration
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import torch
 
-from dmatorch._checks import check_complex
-from dmatorch.receivers._delay import delay_ramp, neighbour_product
-from dmatorch.system.channels._source import unit_power
+from dmatorch._core.checks import check_complex
+from dmatorch._core.delay import delay_ramp, neighbour_product
+from dmatorch._core.linalg import unit_power
 
 # The weakest frequency modes count as noise only if they are clearly weaker than the others.
 _QUIET_RATIO = 0.7

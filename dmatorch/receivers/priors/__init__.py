@@ -1,11 +1,17 @@
 """Channel priors for `DMAParafacReceiver(prior=...)`.
 
-Any `nn.Module` that takes a `PriorContext` and returns G is a prior.
+Any `nn.Module` that takes a `PriorContext` and returns G, or a `Posterior`, is a prior.
 """
 
-from dmatorch.receivers.priors._context import PriorContext
+from dmatorch.receivers.priors._context import Posterior, PriorContext
 from dmatorch.receivers.priors._gaussian import GaussianPrior
 from dmatorch.receivers.priors._learned import LearnedPrior
 from dmatorch.receivers.priors._mixture import MixturePrior
 
-__all__ = ["GaussianPrior", "LearnedPrior", "MixturePrior", "PriorContext"]
+# isort: split
+# For the rest of dmatorch, and not promised to users.
+from dmatorch.receivers.priors._prior import ask as ask
+from dmatorch.receivers.priors._trained_for import TrainedFor as TrainedFor
+from dmatorch.receivers.priors._trained_for import checked_waveguide as checked_waveguide
+
+__all__ = ["GaussianPrior", "LearnedPrior", "MixturePrior", "Posterior", "PriorContext"]

@@ -4,10 +4,10 @@ from typing import Any, ClassVar, Self
 
 import torch
 
-from dmatorch._checks import check_complex
-from dmatorch._module import RealStateModule
+from dmatorch._core.checks import check_complex
+from dmatorch._core.linalg import unit_power
+from dmatorch._core.module import RealStateModule
 from dmatorch.receivers.priors._context import PriorContext
-from dmatorch.system.channels._source import unit_power
 
 
 class FittedPrior(RealStateModule):

@@ -2,7 +2,7 @@
 
 import torch
 
-from dmatorch.receivers._linalg import nonzero, power
+from dmatorch._core.linalg import nonzero, power
 
 _ROUNDS = 8
 

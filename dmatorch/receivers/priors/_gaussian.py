@@ -2,8 +2,8 @@
 
 import torch
 
-from dmatorch._module import as_pairs, from_pairs
-from dmatorch.receivers._linalg import nonzero
+from dmatorch._core.linalg import nonzero
+from dmatorch._core.module import as_pairs, from_pairs
 from dmatorch.receivers.priors._base import FittedPrior, example_frames, signal_power
 from dmatorch.receivers.priors._context import PriorContext
 from dmatorch.receivers.priors._shifted import solve_shifted

@@ -6,11 +6,10 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from dmatorch._checks import check_count
-from dmatorch._module import as_pairs, from_pairs
-from dmatorch.receivers._delay import delay_ramp
-from dmatorch.receivers._kernels import solve_hermitian
-from dmatorch.receivers._linalg import nonzero, power
+from dmatorch._core.checks import check_count
+from dmatorch._core.delay import delay_ramp
+from dmatorch._core.linalg import nonzero, power, solve_hermitian
+from dmatorch._core.module import as_pairs, from_pairs
 from dmatorch.receivers.priors._base import FittedPrior, example_frames
 from dmatorch.receivers.priors._clustering import cluster_directions, strongest_directions
 from dmatorch.receivers.priors._context import PriorContext

@@ -2,9 +2,9 @@
 
 import torch
 
-from dmatorch._checks import check_count
-from dmatorch._module import as_pairs, from_pairs
-from dmatorch.receivers._linalg import nonzero, power
+from dmatorch._core.checks import check_count
+from dmatorch._core.linalg import nonzero, power
+from dmatorch._core.module import as_pairs, from_pairs
 from dmatorch.receivers.priors._base import FittedPrior, example_frames, signal_power
 from dmatorch.receivers.priors._clustering import cluster_directions, strongest_directions
 from dmatorch.receivers.priors._context import PriorContext

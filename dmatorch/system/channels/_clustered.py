@@ -4,15 +4,17 @@ import math
 
 import torch
 
-from dmatorch._checks import (
+from dmatorch._core.checks import (
     check_count,
     check_non_negative,
     check_positive,
     check_shape,
     check_spacing,
 )
-from dmatorch.system.channels._geometry import phase_ramp, steering_vector
-from dmatorch.system.channels._source import check_delay_spread, device_of, unit_power
+from dmatorch._core.linalg import phase_ramp, unit_power
+from dmatorch._core.random import device_of
+from dmatorch.system.channels._geometry import steering_vector
+from dmatorch.system.channels._source import check_delay_spread
 
 _CLUSTERS = 14
 _RAYS = 4  # In each cluster.

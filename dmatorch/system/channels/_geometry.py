@@ -1,10 +1,9 @@
 """The far-field response of a planar array of waveguides."""
 
-import math
-
 import torch
 
-from dmatorch._checks import check_shape, check_spacing
+from dmatorch._core.checks import check_shape, check_spacing
+from dmatorch._core.linalg import phase_ramp
 
 
 def steering_vector(
@@ -32,13 +31,6 @@ def steering_vector(
     rows = phase_ramp(-between * elevation.sin(), num_waveguides)
     columns = phase_ramp(along * azimuth.sin() * elevation.cos(), length)
     return (rows.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2)
-
-
-def phase_ramp(cycles: torch.Tensor, length: int) -> torch.Tensor:
-    """exp(2πj · cycles · i) for i from 0 to `length` − 1, along a new last axis."""
-    steps = torch.arange(length, dtype=cycles.dtype, device=cycles.device)
-    phase = cycles.unsqueeze(-1) * (2 * math.pi * steps)
-    return torch.complex(phase.cos(), phase.sin())
 
 
 def _as_angles(*angles: torch.Tensor | float) -> tuple[torch.Tensor, ...]:

@@ -2,8 +2,8 @@
 
 import torch
 
-from dmatorch._checks import check_count
-from dmatorch.system.channels._source import device_of
+from dmatorch._core.checks import check_count
+from dmatorch._core.random import device_of
 
 
 class IIDChannels:

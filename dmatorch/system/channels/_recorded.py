@@ -3,8 +3,9 @@
 import numpy as np
 import torch
 
-from dmatorch._checks import check_count
-from dmatorch.system.channels._source import device_of, unit_power
+from dmatorch._core.checks import check_count
+from dmatorch._core.linalg import unit_power
+from dmatorch._core.random import device_of
 
 
 class RecordedChannels:

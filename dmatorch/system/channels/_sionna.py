@@ -8,8 +8,10 @@ from typing import Any
 
 import torch
 
-from dmatorch._checks import check_count, check_positive, check_shape, check_spacing
-from dmatorch.system.channels._source import check_delay_spread, device_of, unit_power
+from dmatorch._core.checks import check_count, check_positive, check_shape, check_spacing
+from dmatorch._core.linalg import unit_power
+from dmatorch._core.random import device_of
+from dmatorch.system.channels._source import check_delay_spread
 
 _MODELS = ("umi", "uma", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
 _CHUNK = 4096  # Frames times elements simulated at once, which bounds Sionna's memory.

@@ -28,21 +28,7 @@ class ChannelSource(Protocol):
         """
 
 
-def device_of(generator: torch.Generator | None) -> torch.device | None:
-    """The device on which `generator` can draw."""
-    return None if generator is None else generator.device
-
-
 def check_delay_spread(value: float) -> None:
     """Refuse a spread that can only be nanoseconds or microseconds given as seconds."""
     if value > 1e-3:
         raise ValueError(f"delay_spread must be in seconds and at most 1e-3, got {value!r}")
-
-
-def unit_power(channels: torch.Tensor) -> torch.Tensor:
-    """Scale each frame of `(frames, K, N)`, none of them zero, to unit mean power."""
-    # Dividing real pairs by their peak first keeps the squares from overflow and underflow.
-    pairs = torch.view_as_real(channels.resolve_conj().contiguous())
-    pairs = pairs / pairs.abs().amax(dim=(1, 2, 3), keepdim=True)
-    power = 2 * pairs.square().mean(dim=(1, 2, 3), keepdim=True)
-    return torch.view_as_complex(pairs / power.sqrt())

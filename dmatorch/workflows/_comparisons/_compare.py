@@ -9,21 +9,24 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from dmatorch._core.paths import StrPath, check_folder, staged
 from dmatorch.analysis import lorentzian_bound, noise_gain
-from dmatorch.evaluation import _lineups
-from dmatorch.evaluation._engine import sweep
-from dmatorch.evaluation._output import check_folder, staged
-from dmatorch.evaluation._plots import LIMIT_STYLE, add_legend, new_figure, plot_sweep, save_figure
-from dmatorch.evaluation._results import Results
-from dmatorch.evaluation._setting import Setting
+from dmatorch.evaluation import (
+    LIMIT_STYLE,
+    Results,
+    Setting,
+    add_legend,
+    new_figure,
+    plot_sweep,
+    save_figure,
+    sweep,
+)
 from dmatorch.files import load_receiver, save_receiver
-from dmatorch.files._atomic import StrPath
 from dmatorch.receivers import DMAParafacReceiver
 from dmatorch.system import ArcBeamformer, DiscreteBeamformer
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.training import FrameDataModule, ReceiverModule
-from dmatorch.training._fit import train
-from dmatorch.training._history import knows_its_frames, unseen
+from dmatorch.training import FrameDataModule, ReceiverModule, knows_its_frames, train, unseen
+from dmatorch.workflows._comparisons import _lineups
 
 _FILES = ("results.csv", "nmse.png", "ser.png", "receiver.pt")
 _ENOUGH_FRAMES = 1000

@@ -9,13 +9,11 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from dmatorch.evaluation._model_check import find_misfits, measure_noise
-from dmatorch.files._atomic import StrPath
-from dmatorch.files._capture import Capture
-from dmatorch.files._stored import write_stored
-from dmatorch.files._writers import check_variable_size
+from dmatorch._core.paths import StrPath
+from dmatorch.files import Capture, check_variable_size, write_stored
 from dmatorch.receivers import DMAParafacReceiver, Estimate, als, closed_form
 from dmatorch.system import QAM
+from dmatorch.workflows._captures._model_check import find_misfits, measure_noise
 
 _CHUNK_VALUES = 2**21
 _CHECKED_VALUES, _CHECKED_FRAMES = 2**21, 500

@@ -1,9 +1,9 @@
-"""Replace a file in one step, so that a failed run leaves the earlier one whole."""
+"""Check outputs before a run, and replace them in one step, so that a failure loses nothing."""
 
 import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 StrPath = str | os.PathLike[str]
@@ -44,3 +44,38 @@ def atomic_path(path: StrPath) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def check_output_path(
+    path: StrPath, suffixes: Sequence[str] = (".npz", ".mat", ".npy", ".csv")
+) -> Path:
+    """Refuse, before a long run, an output path that could not be written after it.
+
+    Checks the suffix (in any letter case; the default is what `write_arrays` takes), that the
+    path is no directory, and that its folder is writable. Creates nothing.
+    """
+    target = check_target(path)
+    if target.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {path}: the name must end in {' or '.join(suffixes)}")
+    return target
+
+
+def check_not_input(output: StrPath, inputs: Iterable[StrPath | None]) -> None:
+    """Refuse an output that is one of the inputs, under any name or link."""
+    target = Path(output).expanduser()
+    for source in (Path(path).expanduser() for path in inputs if path is not None):
+        if target.exists() and source.exists() and target.samefile(source):
+            raise ValueError(f"cannot write {output}: it would overwrite the input {source}")
+
+
+def check_folder(folder: StrPath, names: Sequence[str]) -> None:
+    """Refuse, before a long run, a folder in which these files could not be written."""
+    for name in names:
+        check_target(Path(folder, name))
+
+
+@contextmanager
+def staged(folder: StrPath, names: Sequence[str]) -> Iterator[dict[str, Path]]:
+    """A temporary path for each name; they replace the files only if all were written."""
+    with ExitStack() as stack:
+        yield {name: stack.enter_context(atomic_path(Path(folder, name))) for name in names}

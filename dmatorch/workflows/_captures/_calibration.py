@@ -12,12 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from tqdm.auto import tqdm
 
-from dmatorch.evaluation._plots import add_legend, curve_style, new_figure, save_figure
-from dmatorch.files import ArrayFile
-from dmatorch.files._atomic import StrPath, atomic_path
-from dmatorch.files._frames import Frames
-from dmatorch.files._stored import SUFFIXES, prior_free_channels, write_stored
-from dmatorch.files._writers import check_not_input, check_output_path
+from dmatorch._core.paths import StrPath, atomic_path, check_not_input, check_output_path
+from dmatorch.evaluation import add_legend, curve_style, new_figure, save_figure
+from dmatorch.files import SUFFIXES, ArrayFile, Frames, prior_free_channels, write_stored
 from dmatorch.receivers.calibration import (
     Calibration,
     WaveguideCalibrator,

@@ -7,9 +7,18 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dmatorch.evaluation._engine import sweep
-from dmatorch.evaluation._output import check_folder, staged
-from dmatorch.evaluation._paper import (
+from dmatorch._core.paths import StrPath, check_folder, staged
+from dmatorch.evaluation import (
+    LIMIT_STYLE,
+    Results,
+    Setting,
+    add_legend,
+    new_figure,
+    plot_sweep,
+    save_figure,
+    sweep,
+)
+from dmatorch.workflows._comparisons._paper import (
     DATA_AIDED,
     DATA_ORACLE,
     PILOT_AIDED,
@@ -18,10 +27,6 @@ from dmatorch.evaluation._paper import (
     claims,
     paper_methods,
 )
-from dmatorch.evaluation._plots import LIMIT_STYLE, add_legend, new_figure, plot_sweep, save_figure
-from dmatorch.evaluation._results import Results
-from dmatorch.evaluation._setting import Setting
-from dmatorch.files._atomic import StrPath
 
 _RECEIVERS = (PROPOSED, DATA_AIDED, PILOT_AIDED)
 _IDENTITY = ("method", "snr_db", "snr_convention", "states_sent", "runs", "invalid")

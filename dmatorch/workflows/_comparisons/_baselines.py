@@ -7,10 +7,10 @@ from functools import partial
 
 import torch
 
-from dmatorch._random import Stream, generator_for
+from dmatorch._core.delay import delay_ramp
+from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import nmse_db
 from dmatorch.receivers import DMAParafacReceiver
-from dmatorch.receivers._delay import delay_ramp
 from dmatorch.receivers.priors import GaussianPrior, MixturePrior, PriorContext
 from dmatorch.system import (
     ArcBeamformer,
@@ -20,9 +20,13 @@ from dmatorch.system import (
     nominal_noise_variance,
     transmit,
 )
-from dmatorch.training import FrameDataModule, ReceiverModule, design_beamformer
-from dmatorch.training._augment import AugmentedChannels
-from dmatorch.training._fit import train
+from dmatorch.training import (
+    AugmentedChannels,
+    FrameDataModule,
+    ReceiverModule,
+    design_beamformer,
+    train,
+)
 
 Designable = LorentzianBeamformer | ArcBeamformer | DiscreteBeamformer
 _COMPONENTS = (16, 64, 256)

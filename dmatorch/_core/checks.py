@@ -1,5 +1,6 @@
 """Argument checks that the whole package shares. Numbers come back as plain Python ones."""
 
+import cmath
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -9,9 +10,16 @@ import torch
 COMPLEX_DTYPES = (torch.complex64, torch.complex128)
 
 
-def is_eager() -> bool:
-    """Whether Python may branch on tensor values: not under `torch.func`, export or compile."""
-    return not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active())
+def is_eager(*tensors: torch.Tensor) -> bool:
+    """Whether Python may branch on these values: not under `torch.func`, export or compile."""
+    return not torch.compiler.is_compiling() and all(
+        torch.func.debug_unwrap(tensor) is tensor and not tensor.is_meta for tensor in tensors
+    )
+
+
+def surely_finite(*tensors: torch.Tensor) -> bool:
+    """A quick test that no entry is NaN or infinite. False also if it cannot tell."""
+    return is_eager(*tensors) and all(cmath.isfinite(tensor.sum().item()) for tensor in tensors)
 
 
 def check_complex(name: str, value: object, axes: str) -> torch.Tensor:
@@ -56,7 +64,7 @@ def check_variance(value: object, like: torch.Tensor) -> torch.Tensor:
         kind = value.dtype if isinstance(value, torch.Tensor) else type(value).__name__
         raise TypeError(f"noise_variance must be a real number or a real tensor, got {kind}")
     variance = torch.as_tensor(value, dtype=like.real.dtype, device=like.device)
-    if is_eager():
+    if is_eager(variance):
         # One frame's NaN spoils that frame alone, which the caller flags.
         wrong = variance.detach()[(variance < 0) | (~variance.isfinite() & (variance.ndim == 0))]
         if wrong.numel():

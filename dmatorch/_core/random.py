@@ -24,3 +24,8 @@ def generator_for(seed: int, stream: Stream, *position: int) -> torch.Generator:
     """A CPU generator that depends on its arguments alone."""
     state = np.random.SeedSequence(seed, spawn_key=(stream, *position)).generate_state(1, np.uint64)
     return torch.Generator().manual_seed(int(state[0]))
+
+
+def device_of(generator: torch.Generator | None) -> torch.device | None:
+    """The device on which `generator` can draw."""
+    return None if generator is None else generator.device

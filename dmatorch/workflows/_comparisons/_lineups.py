@@ -7,13 +7,12 @@ from typing import Any, Literal
 
 import torch
 
-from dmatorch.evaluation._baselines import like_elements, tuned_baselines
-from dmatorch.evaluation._limits import LIMITS
-from dmatorch.evaluation._plots import COLOURS, DASHES, MARKERS
-from dmatorch.evaluation._setting import Method
+from dmatorch.evaluation import COLOURS, DASHES, MARKERS, Method
 from dmatorch.receivers import DMAParafacReceiver, Estimate, als, closed_form
 from dmatorch.system import designs
 from dmatorch.training import FrameDataModule, design_beamformer
+from dmatorch.workflows._comparisons._baselines import like_elements, tuned_baselines
+from dmatorch.workflows._comparisons._limits import LIMITS
 
 
 @dataclass(frozen=True, kw_only=True)

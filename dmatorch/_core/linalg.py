@@ -1,9 +1,10 @@
 """Batched linear algebra whose gradients stay finite on exactly rank-one or zero input."""
 
+import math
+
 import torch
 
-from dmatorch._checks import is_eager
-from dmatorch.receivers._kernels import gram_of_rows
+from dmatorch._core.checks import is_eager
 
 # Each squaring doubles the power, so this many resolve eigenvalues that differ by 0.5%.
 _MAX_SQUARINGS = 12
@@ -44,7 +45,7 @@ def leading_eigenvector(gram: torch.Tensor) -> torch.Tensor:
         purity = _trace(matrix)
         # 1 − purity is twice the other eigenvalues' share before this squaring. The squaring and
         # the product below raise that share to the fourth power.
-        if is_eager() and not ((purity < 1 - eps**0.25) & (purity > 0)).any():
+        if is_eager(purity) and not ((purity < 1 - eps**0.25) & (purity > 0)).any():
             break
         matrix = scaled(matrix, 1 / nonzero(purity))
     strongest = matrix.diagonal(dim1=-2, dim2=-1).real.argmax(-1)
@@ -52,12 +53,29 @@ def leading_eigenvector(gram: torch.Tensor) -> torch.Tensor:
     return (matrix * column.mT).sum(-1)
 
 
-def leading_left_vector(matrix: torch.Tensor) -> torch.Tensor:
-    """The leading left singular vector `(B, rows)`, at some scale, through the smaller Gram."""
-    if matrix.shape[-2] <= matrix.shape[-1]:
-        return leading_eigenvector(gram_of_rows(matrix))
-    return (matrix * leading_eigenvector(gram_of_rows(matrix.mH)).unsqueeze(-2)).sum(-1)
+def solve_hermitian(matrix: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
+    """Solve `matrix` · x = row for each of `rows (..., r, n)`; the matrices are semi-definite."""
+    # Far below rounding for a live element, and enough to solve for a dead one.
+    ridge = torch.finfo(matrix.dtype).eps ** 2 * nonzero(_trace(matrix.detach()))
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridge.unsqueeze(-1)
+    return torch.linalg.solve_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1), rows.mT).result.mT
 
 
 def _trace(matrix: torch.Tensor) -> torch.Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+
+def unit_power(channels: torch.Tensor) -> torch.Tensor:
+    """Scale each frame of `(frames, K, N)`, none of them zero, to unit mean power."""
+    # Dividing real pairs by their peak first keeps the squares from overflow and underflow.
+    pairs = torch.view_as_real(channels.resolve_conj().contiguous())
+    pairs = pairs / pairs.abs().amax(dim=(1, 2, 3), keepdim=True)
+    power = 2 * pairs.square().mean(dim=(1, 2, 3), keepdim=True)
+    return torch.view_as_complex(pairs / power.sqrt())
+
+
+def phase_ramp(cycles: torch.Tensor, length: int) -> torch.Tensor:
+    """exp(2πj · cycles · i) for i from 0 to `length` − 1, along a new last axis."""
+    steps = torch.arange(length, dtype=cycles.dtype, device=cycles.device)
+    phase = cycles.unsqueeze(-1) * (2 * math.pi * steps)
+    return torch.complex(phase.cos(), phase.sin())

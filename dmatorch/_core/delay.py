@@ -2,7 +2,7 @@
 
 import torch
 
-from dmatorch.receivers._linalg import power
+from dmatorch._core.linalg import power
 
 
 def neighbour_product(frames: torch.Tensor) -> torch.Tensor:

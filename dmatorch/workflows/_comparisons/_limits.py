@@ -2,10 +2,10 @@
 
 import torch
 
+from dmatorch._core.linalg import power
 from dmatorch.analysis import all_pilots_error, cramer_rao_bound, lorentzian_bound
-from dmatorch.evaluation._setting import Metric, Truth
+from dmatorch.evaluation import Metric, Truth
 from dmatorch.receivers import Estimate
-from dmatorch.receivers._linalg import power
 
 
 def _cramer_rao(_: Estimate, truth: Truth) -> torch.Tensor:

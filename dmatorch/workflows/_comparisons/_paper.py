@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 import torch
 
+from dmatorch._core.linalg import power
 from dmatorch.analysis import identifiability_for_sizes, nmse
-from dmatorch.evaluation._limits import LIMITS
-from dmatorch.evaluation._results import Results
-from dmatorch.evaluation._setting import Method, Metric, Setting, Truth
-from dmatorch.receivers import Estimate, als
-from dmatorch.receivers._linalg import power
-from dmatorch.receivers._semi_unitary import (
+from dmatorch.evaluation import Method, Metric, Results, Setting, Truth
+from dmatorch.receivers import (
+    Estimate,
     SeparatedEstimate,
+    als,
     semi_unitary_als,
     semi_unitary_oracle,
 )
 from dmatorch.system import designs
+from dmatorch.workflows._comparisons._limits import LIMITS
 
 PROPOSED = "proposed, random Lorentzian F"
 DATA_AIDED = "data-aided, DFT"
