@@ -109,3 +109,13 @@ def check_non_negative(name: str, value: object) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     return float(value)
+
+
+def check_device(name: str | torch.device) -> torch.device:
+    """A device, such as "cpu" or "cuda:0", on which this machine can hold complex numbers."""
+    try:
+        torch.ones(1, dtype=torch.complex64, device=name).abs().item()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise ValueError(f"device {str(name)!r} cannot be used here: {cause}") from error
+    return torch.device(name)

@@ -1,6 +1,5 @@
-"""From a testbed's captures: estimates, misfit checks and calibration."""
+"""From a testbed's captures: estimates, and checks that the model fits."""
 
-from dmatorch.workflows._captures._calibration import Direction, calibrate_results
 from dmatorch.workflows._captures._estimation import Job, estimate_capture
 
-__all__ = ["Direction", "Job", "calibrate_results", "estimate_capture"]
+__all__ = ["Job", "estimate_capture"]
