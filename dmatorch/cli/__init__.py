@@ -7,7 +7,10 @@ wait until `run`, so that `--help` and `--version` answer at once.
 import argparse
 import importlib
 import os
+import re
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -24,6 +27,14 @@ _EPILOG = """examples:
 
 `dmatorch COMMAND --help` shows a command's flags and examples.
 Set DMATORCH_TRACEBACK=1 to see the traceback behind an error."""
+# torch reports a failed allocation as a RuntimeError.
+_NO_MEMORY = re.compile(
+    r"can't allocate memory|out of memory|not enough memory|bad_alloc|size calculation overflowed"
+)
+
+
+class _Stopped(SystemExit):
+    """A signal to end. As an exception, it lets every open temporary be removed."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -40,18 +51,55 @@ def main(argv: Sequence[str] | None = None) -> int:
     elif extra:
         parser.error(f"unrecognized arguments: {' '.join(extra)}")
     try:
-        with _one_line_warnings(args.command):
+        with _one_line_warnings(args.command), _stopped_by_signals():
             args.run(args)
-    except (ValueError, OSError, ImportError, MemoryError) as error:
-        if os.environ.get("DMATORCH_TRACEBACK"):
+    except (ValueError, OSError, ImportError, MemoryError, RuntimeError) as error:
+        cause = _cause(error)
+        if cause is None or os.environ.get("DMATORCH_TRACEBACK"):
             raise
-        cause = " ".join(str(error).split()) or type(error).__name__
         print(f"dmatorch {args.command}: error: {cause}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print(f"dmatorch {args.command}: interrupted", file=sys.stderr)
         return 130
+    except _Stopped as stop:
+        print(f"dmatorch {args.command}: terminated", file=sys.stderr)
+        return int(stop.args[0])
     return 0
+
+
+def _cause(error: Exception) -> str | None:
+    """The error in one line, or None if it is a bug, whose traceback should show."""
+    text = " ".join(str(error).split())
+    if isinstance(error, MemoryError) or (
+        isinstance(error, RuntimeError) and _NO_MEMORY.search(text)
+    ):
+        asked = re.search(r"allocate ([\d.]+ \w+)", text)
+        need = f" (asked for {asked[1]})" if asked else ""
+        return f"out of memory{need}; use smaller batches, fewer frames or a smaller array"
+    return None if isinstance(error, RuntimeError) else text or type(error).__name__
+
+
+@contextmanager
+def _stopped_by_signals() -> Iterator[None]:
+    def stop(number: int, frame: object) -> NoReturn:
+        raise _Stopped(128 + number)
+
+    # A signal that the caller ignores or handles, as nohup does, stays the caller's.
+    numbers = [
+        number
+        for number in (signal.SIGTERM, getattr(signal, "SIGHUP", None))
+        if number is not None
+        and signal.getsignal(number) is signal.SIG_DFL
+        and threading.current_thread() is threading.main_thread()
+    ]
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager

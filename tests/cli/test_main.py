@@ -1,12 +1,17 @@
+import argparse
 import shlex
+import signal
 import subprocess
 import sys
 import warnings
 
 import pytest
+import torch
 
 from dmatorch import __version__
+from dmatorch._core.paths import atomic_path
 from dmatorch.cli import _COMMANDS, _build_parser, export, main
+from dmatorch.cli._arguments import Shape, add_device, limited
 
 
 @pytest.mark.parametrize("command", _COMMANDS)
@@ -72,3 +77,48 @@ def test_a_warning_is_one_clean_line_and_shown_once(monkeypatch, capsys):
     assert main(["export", "r.pt", "--out", "f.csv"]) == 0
     assert capsys.readouterr().err == "dmatorch export: warning: two lines\n"
     assert warnings.showwarning is before
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_fails_the_command_and_leaves_no_temporary(number, monkeypatch, capsys, tmp_path):
+    def run(args):
+        with atomic_path(tmp_path / "f.csv"):
+            signal.raise_signal(number)
+
+    monkeypatch.setattr(export, "run", run)
+    before = signal.signal(number, signal.SIG_DFL)
+    assert main(["export", "r.pt", "--out", "f.csv"]) == 128 + number
+    assert signal.signal(number, before) is signal.SIG_DFL
+    assert capsys.readouterr().err == "dmatorch export: terminated\n"
+    assert not list(tmp_path.iterdir())
+
+
+def test_running_out_of_memory_is_one_line_and_a_bug_keeps_its_traceback(monkeypatch, capsys):
+    monkeypatch.setattr(export, "run", lambda args: torch.empty(2**60, dtype=torch.uint8))
+    assert main(["export", "r.pt", "--out", "f.csv"]) == 1
+    assert f"error: out of memory (asked for {2**60} bytes)" in capsys.readouterr().err
+    monkeypatch.setattr(export, "run", lambda args: torch.ones(2) @ torch.ones(3))
+    with pytest.raises(RuntimeError):
+        main(["export", "r.pt", "--out", "f.csv"])
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("--shape 0 4", "at least 1"),
+        ("--shape 1 16385", "limit is 16,384"),
+        ("--shape 200 200", "D x L = 40,000 is too large"),
+        ("--device gpu", "cannot be used"),
+        ("--device meta", "cannot be used"),
+    ],
+)
+def test_sizes_and_devices_are_refused_while_parsing(line, cause):
+    parser = argparse.ArgumentParser(exit_on_error=False)
+    parser.add_argument("--shape", nargs=2, type=limited("elements"), action=Shape)
+    add_device(parser)
+    assert vars(parser.parse_args(["--shape", "128", "128"])) == {
+        "shape": [128, 128],
+        "device": "cpu",
+    }
+    with pytest.raises(argparse.ArgumentError, match=cause):
+        parser.parse_args(line.split())
