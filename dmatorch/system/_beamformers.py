@@ -6,14 +6,16 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_complex, check_count
+from dmatorch._core.checks import check_complex, check_count, is_eager
+from dmatorch._core.limits import check_limit
 from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
 from dmatorch._core.random import device_of
 from dmatorch.system._sensing import Sensing, as_sensing
 from dmatorch.system._waveguide import uniform_phases
-from dmatorch.system.designs import check_size, lorentzian
+from dmatorch.system.designs import lorentzian
 
 _MAX_BITS = 12
+_CHUNK = 2**22  # Distances to states that are held at once.
 
 
 class Beamformer(RealStateModule):
@@ -21,7 +23,8 @@ class Beamformer(RealStateModule):
 
     def __init__(self, num_states: int, num_elements: int) -> None:
         super().__init__()
-        self.num_states, self.num_elements = check_size(num_states, num_elements)
+        self.num_states = check_limit("num_states", num_states, "states")
+        self.num_elements = check_limit("num_elements", num_elements, "elements")
 
     def _arguments(self) -> dict[str, Any]:
         """Plain values from which `_blank` builds a module that takes this one's state."""
@@ -69,11 +72,7 @@ class ArcBeamformer(Beamformer):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(num_states, num_elements)
-        if len(arc) != 2 or not 0 < arc[1] - arc[0] <= 2 * math.pi + 1e-6:
-            raise ValueError(
-                f"arc must be (lowest, highest) in radians, at most 2π apart, got {arc!r}"
-            )
-        self.arc = (float(arc[0]), float(arc[1]))
+        self.arc = check_arc(arc)
         turn = uniform_phases((self.num_states, self.num_elements), generator)
         self.angles = nn.Parameter(torch.asin((turn / math.pi - 1).clamp(-1, 1)))
 
@@ -112,15 +111,10 @@ class DiscreteBeamformer(Beamformer):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(num_states, num_elements)
-        check_complex("table", table, "S")
-        if table.ndim != 1 or not table.isfinite().all() or (table == table[0]).all():
-            raise ValueError(
-                "table must be a vector of finite weights, at least two of them different, got "
-                f"shape {tuple(table.shape)} starting with {table.flatten()[:4].tolist()}"
-            )
-        self.register_buffer("table_pairs", as_pairs(table))
+        self.register_buffer("table_pairs", as_pairs(check_table(table)))
         size = (self.num_states, self.num_elements)
-        indices = torch.randint(len(table), size, generator=generator, device=device_of(generator))
+        device = device_of(generator) or table.device
+        indices = torch.randint(len(table), size, generator=generator, device=device)
         self.points = nn.Parameter(self.table_pairs[indices.to(table.device)])
 
     @classmethod
@@ -133,11 +127,8 @@ class DiscreteBeamformer(Beamformer):
         generator: torch.Generator | None = None,
     ) -> Self:
         """2^bits Lorentzian states, φ = π/2 + 2π·index / 2^bits. One bit gives {j, 0}."""
-        if check_count("bits", bits) > _MAX_BITS:
-            raise ValueError(f"bits must be at most {_MAX_BITS}, got {bits}")
-        turns = torch.arange(2**bits, dtype=torch.float64) / 2**bits
-        pairs = as_pairs(lorentzian(math.pi / 2 + 2 * math.pi * turns)).round(decimals=14)
-        table = from_pairs(pairs.to(torch.get_default_dtype()) + 0.0)
+        device = device_of(generator) or torch.get_default_device()
+        table = table_of_bits(bits).to(device, torch.get_default_dtype().to_complex())
         return cls(num_states, num_elements, table=table, generator=generator)
 
     @property
@@ -148,8 +139,7 @@ class DiscreteBeamformer(Beamformer):
     @property
     def indices(self) -> torch.Tensor:
         """Each entry's place `(P, N)` in `table`, counted from 0."""
-        offsets = self.points.detach().unsqueeze(-2) - self.table_pairs
-        return offsets.square().sum(-1).argmin(-1)
+        return nearest_states(from_pairs(self.points.detach()), self.table)
 
     def forward(self) -> torch.Tensor:
         return from_pairs(self.table_pairs[self.indices] + (self.points - self.points.detach()))
@@ -159,7 +149,8 @@ class DiscreteBeamformer(Beamformer):
 
     @classmethod
     def _blank(cls, **arguments: Any) -> Self:
-        table = torch.arange(arguments.pop("table_size")).to(torch.complex64)
+        size = check_limit("table_size", arguments.pop("table_size"), "states")
+        table = torch.arange(size, device="cpu").to(torch.complex64)
         return super()._blank(**arguments, table=table)
 
 
@@ -213,8 +204,45 @@ class FixedBeamformer(Beamformer):
     @classmethod
     def _blank(cls, **arguments: Any) -> Self:
         size = arguments["num_states"], arguments["num_elements"]
-        F = torch.zeros(*arguments.get("leading_axes", ()), *size, dtype=torch.complex64)
+        leading = arguments.get("leading_axes", ())
+        F = torch.zeros(*leading, *size, dtype=torch.complex64, device="cpu")
         if "sensing" not in arguments:
             return cls(F)
         m = F.new_zeros(size[1]) if arguments["has_waveguide"] else None
         return cls(Sensing(F, waveguide=m, **arguments["sensing"]))
+
+
+def check_arc(arc: tuple[float, float]) -> tuple[float, float]:
+    """The lowest and highest Lorentzian phase."""
+    if len(arc) != 2 or not 0 < arc[1] - arc[0] <= 2 * math.pi + 1e-6:
+        raise ValueError(f"arc must be (lowest, highest) in radians, at most 2π apart, got {arc!r}")
+    return float(arc[0]), float(arc[1])
+
+
+def check_table(table: torch.Tensor) -> torch.Tensor:
+    """The weights `(S,)` of an element's states."""
+    check_limit("the table's length", check_complex("table", table, "S").shape[-1], "states")
+    if table.ndim != 1 or (
+        is_eager(table) and (not table.isfinite().all() or (table == table[0]).all())
+    ):
+        raise ValueError(
+            "table must be a vector of finite weights, at least two of them different, got "
+            f"shape {tuple(table.shape)} starting with {table.flatten()[:4].tolist()}"
+        )
+    return table
+
+
+def table_of_bits(bits: int) -> torch.Tensor:
+    """2^bits evenly spaced Lorentzian weights from j, as complex128 on the CPU."""
+    if check_count("bits", bits) > _MAX_BITS:
+        raise ValueError(f"bits must be at most {_MAX_BITS}, got {bits}")
+    turns = torch.arange(2**bits, dtype=torch.float64, device="cpu") / 2**bits
+    pairs = as_pairs(lorentzian(math.pi / 2 + 2 * math.pi * turns))
+    return from_pairs(pairs.round(decimals=14) + 0.0)
+
+
+def nearest_states(weights: torch.Tensor, table: torch.Tensor) -> torch.Tensor:
+    """The place in `table (S,)` of the value nearest to each of `weights`."""
+    parts = as_pairs(weights).reshape(-1, 1, 2).split(max(1, _CHUNK // len(table)))
+    nearest = [(part - as_pairs(table)).square().sum(-1).argmin(-1) for part in parts]
+    return torch.cat(nearest).reshape(weights.shape)

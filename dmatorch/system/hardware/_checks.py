@@ -1,0 +1,127 @@
+"""Checks of what describes an array. A tensor that requires a gradient is kept as it is."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from dmatorch._core.checks import check_positive, is_eager
+from dmatorch._core.limits import check_limit
+
+Values = torch.Tensor | np.ndarray | Sequence[Any]
+
+_MAX_COUPLED = 4096  # Elements; each state and subcarrier is a dense system of that size.
+_FARTHEST_BAND = 0.25  # Of the carrier.
+
+
+def checked(
+    name: str, values: Values | float, *shapes: tuple[int | str, ...], real: bool = False
+) -> torch.Tensor:
+    """Finite numbers in one of `shapes`, where a letter stands for any length."""
+    tensor = _as_tensor(name, values)
+    if real and tensor.is_complex():
+        raise TypeError(f"{name} must be real, got {tensor.dtype}")
+    if tensor.numel() == 0 or not any(_fits(tensor, shape) for shape in shapes):
+        wanted = " or ".join(str(shape).replace("'", "") for shape in shapes)
+        raise ValueError(f"{name} must have shape {wanted}, got {tuple(tensor.shape)}")
+    if is_eager(tensor) and not tensor.isfinite().all():
+        raise ValueError(f"{name} must be finite, and holds NaN or infinity")
+    if tensor.requires_grad:
+        return tensor
+    if real or not tensor.is_complex():
+        return tensor.to(torch.float64 if real else torch.complex128, copy=True)
+    return tensor.resolve_conj().clone()
+
+
+def checked_waveguide(m: Values, num_elements: int) -> torch.Tensor:
+    """m `(N,)`, which feeds at least one element."""
+    m = checked("waveguide", m, (num_elements,))
+    if _fixed(m) and not m.any():
+        raise ValueError("waveguide must not be all zero")
+    return m
+
+
+def checked_frequencies(name: str, values: Values, carrier: float) -> torch.Tensor:
+    """Radio frequencies `(K,)` near the carrier, as float64 on the CPU."""
+    hertz = checked(name, values, ("K",), real=True).detach().to("cpu", torch.float64)
+    check_limit(f"the number of {name}", len(hertz), "subcarriers")
+    low, high = hertz.min().item(), hertz.max().item()
+    if low <= 0 or low > (1 + _FARTHEST_BAND) * carrier or high < (1 - _FARTHEST_BAND) * carrier:
+        raise ValueError(
+            f"{name} must be radio frequencies in hertz, not offsets, and come within "
+            f"{_FARTHEST_BAND:.0%} of carrier_frequency = {carrier:g}; got {low:g} to {high:g}"
+        )
+    return hertz
+
+
+def checked_measurement(
+    measured: Values | None, frequencies: Values | None, carrier: float, band: torch.Tensor | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Weights `(n, S)` and their rising frequencies `(n,)`, which cover the carrier and band."""
+    if measured is None or frequencies is None:
+        raise ValueError("measured and measured_frequencies go together, and one is missing")
+    hertz = checked_frequencies("measured_frequencies", frequencies, carrier)
+    if (hertz.diff() <= 0).any():
+        raise ValueError("measured_frequencies must rise, and none may be repeated")
+    used = [carrier, *([] if band is None else band.tolist())]
+    if min(used) < hertz[0] * (1 - 1e-7) or max(used) > hertz[-1] * (1 + 1e-7):
+        raise ValueError(
+            f"the elements were measured from {hertz[0]:.7g} to {hertz[-1]:.7g} Hz, which does "
+            f"not cover the carrier and subcarriers, {min(used):.7g} to {max(used):.7g} Hz"
+        )
+    return checked("measured", measured, (len(hertz), "S")), hertz
+
+
+def checked_quality(quality_factor: Values | float, num_elements: int) -> float | torch.Tensor:
+    """One Q, or one for each element."""
+    if not isinstance(quality_factor, torch.Tensor | np.ndarray | list | tuple):
+        return check_positive("quality_factor", quality_factor)
+    Q = checked("quality_factor", quality_factor, (), (num_elements,), real=True)
+    if _fixed(Q):
+        check_positive("quality_factor", Q.min().item())
+    return Q
+
+
+def checked_coupling(coupling: Values, N: int, band: torch.Tensor | None) -> torch.Tensor:
+    """The real pair (κ, η), or W `(N, N)` or `(K, N, N)`."""
+    if N > _MAX_COUPLED:
+        raise ValueError(f"a coupled array is too large: the limit is {_MAX_COUPLED:,}, got {N:,}")
+    coupling = _as_tensor("coupling", coupling)
+    if coupling.shape != (2,):
+        by_subcarrier = [] if band is None else [(len(band), N, N)]
+        return checked("coupling, unless it is (kappa, eta),", coupling, (N, N), *by_subcarrier)
+    shares = checked("coupling (kappa, eta)", coupling, (2,), real=True)
+    if _fixed(shares) and (shares.min() < 0 or shares.sum() > 1 + 1e-6):
+        raise ValueError(
+            "kappa and eta are the shares of an element's loss that are guided and radiated, so "
+            f"they must be at least 0 and sum to at most 1, got {shares[0]:g} and {shares[1]:g}"
+        )
+    return shares
+
+
+def _as_tensor(name: str, values: Values | float) -> torch.Tensor:
+    if isinstance(values, torch.Tensor):
+        return values
+    try:
+        if isinstance(values, list | tuple) and any(map(torch.is_tensor, values)):
+            return torch.stack([_as_tensor(name, value) for value in values])
+        array = np.asarray(values)
+        if array.dtype.kind in "iufc":
+            dtype = np.complex128 if array.dtype.kind == "c" else np.float64
+            return torch.from_numpy(np.array(array, dtype=dtype, order="C"))
+    except (ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must have rows of one length") from error
+    raise TypeError(f"{name} must hold numbers, got {values!r:.60}")
+
+
+def _fits(tensor: torch.Tensor, shape: tuple[int | str, ...]) -> bool:
+    return tensor.ndim == len(shape) and all(
+        isinstance(wanted, str) or wanted == size
+        for wanted, size in zip(shape, tensor.shape, strict=True)
+    )
+
+
+def _fixed(tensor: torch.Tensor) -> bool:
+    """Whether to check its range: an optimiser may try values beyond it."""
+    return is_eager(tensor) and not tensor.requires_grad
