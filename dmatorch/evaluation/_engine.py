@@ -2,29 +2,24 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from dmatorch._core.checks import check_count
-from dmatorch._core.random import Stream, generator_for
+from dmatorch._core.checks import check_count, check_device
+from dmatorch._core.limits import check_limit
+from dmatorch._core.repeats import repeat_groups
 from dmatorch.analysis import nmse, ser
+from dmatorch.evaluation._batch import Batch, evaluating
 from dmatorch.evaluation._results import Results, summarise
 from dmatorch.evaluation._setting import AXES, Method, Setting, Truth, quantity, vary
 from dmatorch.evaluation._statistics import RunningStatistic
 from dmatorch.receivers import Estimate
-from dmatorch.system import (
-    Frames,
-    add_phase_errors,
-    designs,
-    nominal_noise_variance,
-    received_noise_variance,
-    transmit,
-)
+from dmatorch.system import as_sensing
 from dmatorch.system.channels import RecordedChannels
 
 
@@ -37,6 +32,7 @@ def sweep(
     num_runs: int = 2000,
     batch_size: int = 250,
     seed: int = 0,
+    device: str | torch.device | None = None,
     progress: bool = False,
 ) -> Results:
     """Measure every method on the same frames and noise, at each value of one quantity.
@@ -49,11 +45,15 @@ def sweep(
         values: that quantity's values.
         setting: everything else; or a function that gives the setting for each value.
         num_runs: frames per point. Recorded channels are used once each, in order, so there are
-            at most as many runs as they hold: repeats would make the intervals too narrow.
+            at most as many runs as they hold. Snapshots of one channel count as one in the
+            intervals.
         batch_size: frames in memory at a time. With `seed`, it fixes the frames.
+        device: where frames and F are put; modules must be there already. By default, each
+            method runs where its F is. The frames are the same on every device.
         progress: show a progress bar.
 
     >>> from dmatorch import closed_form
+    >>> from dmatorch.system import designs
     >>> method = Method("closed form", closed_form, training_matrix=designs.dft_phases(32, 16))
     >>> results = sweep([method], values=[10, 20], num_runs=200)
     >>> results.column("nmse_db", "closed form").round()
@@ -69,29 +69,38 @@ def sweep(
         or (over == "num_states" and not any(isinstance(m.training_matrix, str) for m in methods))
     ):
         raise ValueError(f"to sweep {over}, pass a function that builds the methods from a Setting")
-    check_count("num_runs", num_runs)
-    check_count("batch_size", batch_size)
+    check_limit("num_runs", num_runs, "frames")
+    check_limit("batch_size", batch_size, "batch")
     check_count("seed", seed, minimum=0)
-    points = [
-        setting(value) if callable(setting) else vary(setting or Setting(), over, value)
-        for value in values
-    ]
+    device = None if device is None else check_device(device)
+    setting = setting or Setting()
+    points = [setting(x) if callable(setting) else vary(setting, over, x) for x in values]
     for value, point in zip(values, points, strict=True):
         if (found := quantity(point, over)) != value:
             raise ValueError(f"setting({value}) must have {over} = {value}, got {found}")
     if len({point.snr_convention for point in points}) > 1:
         raise ValueError("all the points of a sweep must have one SNR convention")
     counts = [_available(point, num_runs) for point in points]
-    tallies = [_tallies(methods(point) if callable(methods) else methods) for point in points]
+    sources = [(point.scenario.channels, n) for point, n in zip(points, counts, strict=True)]
+    repeats = {id(source): (source, count) for source, count in sources}
+    groups = {key: _groups(*source) for key, source in repeats.items()}
+    tallies = [
+        _tallies(methods(point) if callable(methods) else methods, groups[id(source)])
+        for point, (source, _) in zip(points, sources, strict=True)
+    ]
     with tqdm(total=sum(counts), desc="Monte Carlo", unit="frame", disable=not progress) as bar:
         # The points take turns, so that a drift in the machine's speed touches them all alike.
         for start in range(0, max(counts), batch_size):
+            batch = None
             for point, count, group in zip(points, counts, tallies, strict=True):
-                if start < count:
-                    batch = _Batch(point, seed, start, min(batch_size, count - start))
-                    for tally in group:
-                        tally.add(batch)
-                    bar.update(batch.size)
+                if start >= count:
+                    continue
+                if batch is None or batch.scenario is not point.scenario:
+                    size = min(batch_size, count - start)
+                    batch = Batch(point.scenario, seed, start, size, device)
+                for tally in group:
+                    tally.add(batch, point)
+                bar.update(batch.size)
     rows = [
         {"method": tally.method.name, over: value, **tally.row(point)}
         for value, point, group in zip(values, points, tallies, strict=True)
@@ -111,93 +120,20 @@ def _name_other_states(rows: list[dict[str, Any]]) -> None:
             row["method"] = f"{name} (P = {sent})"
 
 
-class _Batch:
-    """Frames that depend on the seed and their position alone, sent once through each F."""
-
-    def __init__(self, setting: Setting, seed: int, start: int, size: int) -> None:
-        self.setting, self.size, self._seed, self._start = setting, size, seed, start
-        scenario, generator = setting.scenario, self._generator(Stream.TEST_FRAMES)
-        if isinstance(scenario.channels, RecordedChannels):
-            channel = scenario.channels.channels[start : start + size]
-            self.frames = scenario.frames_for(channel, generator=generator)
-        else:
-            self.frames = scenario.draw(size, generator=generator)
-        self._random: dict[int, torch.Tensor] = {}
-        self._noise: dict[torch.Size, torch.Tensor] = {}
-        self._sent: tuple[torch.Tensor, object, torch.Tensor, Truth] | None = None
-
-    def send(self, method: Method) -> tuple[torch.Tensor, Truth]:
-        F = self._matrix(method)
-        if self._sent is None or self._sent[0] is not F or self._sent[1] is not method.pilots:
-            self._sent = (F, method.pilots, *self._transmit(F, method.pilots))
-        return self._sent[2:]
-
-    def _generator(self, stream: Stream) -> torch.Generator:
-        return generator_for(self._seed, stream, self._start)
-
-    def _matrix(self, method: Method) -> torch.Tensor:
-        if method.training_matrix is None:
-            with _evaluating(method.receiver):  # A beamformer may quantise only then.
-                return method.receiver.training_matrix  # type: ignore[attr-defined]
-        if isinstance(method.training_matrix, torch.Tensor):
-            return method.training_matrix
-        P = method.num_states or self.setting.num_states
-        if P not in self._random:
-            self._random[P] = designs.random_phases(
-                P,
-                self.setting.num_elements,
-                batch_shape=(self.size,),
-                generator=self._generator(Stream.TEST_MATRICES),
-            ).to(self.frames.channel)
-        return self._random[P]
-
-    def _transmit(self, F: torch.Tensor, pilots: torch.Tensor | None) -> tuple[torch.Tensor, Truth]:
-        setting, frames = self.setting, self.frames
-        num_pilots = setting.scenario.num_pilots
-        if pilots is not None:
-            num_pilots = setting.scenario.num_symbols
-            if pilots.shape != (num_pilots,):
-                raise ValueError(
-                    f"a method's pilots must have shape ({num_pilots},), got {tuple(pilots.shape)}"
-                )
-            frames = frames._replace(symbols=pilots.to(frames.symbols).expand(self.size, -1))
-        frames = Frames(*(tensor.to(F.device) for tensor in frames))
-        actual = F
-        if setting.phase_error:
-            errors = self._generator(Stream.TEST_PHASE_ERRORS)
-            each = F.expand(self.size, -1, -1)
-            actual = add_phase_errors(each, setting.phase_error, generator=errors)
-        clean = transmit(*frames, actual)
-        if setting.snr_convention == "received":
-            variance = received_noise_variance(setting.snr_db, clean)
-        else:
-            level = nominal_noise_variance(setting.snr_db, setting.num_elements)
-            variance = clean.real.new_full((self.size,), level)
-        if clean.shape not in self._noise:
-            generator = self._generator(Stream.TEST_NOISE)
-            noise = torch.randn(clean.shape, dtype=torch.complex64, generator=generator)
-            self._noise[clean.shape] = noise
-        y = clean + variance.sqrt()[:, None, None, None] * self._noise[clean.shape].to(clean)
-        return y, Truth(
-            frames=frames,
-            training_matrix=F,
-            noise_variance=variance,
-            num_pilots=num_pilots,
-            setting=setting,
-        )
-
-
 class _Tally:
     """One method's running statistics at one point."""
 
-    def __init__(self, method: Method) -> None:
-        self.method = method
-        self.statistics: dict[str, RunningStatistic] = defaultdict(RunningStatistic)
+    def __init__(self, method: Method, groups: torch.Tensor | None) -> None:
+        self.method, self.groups = method, groups
+        self.num_groups = 0 if groups is None else int(groups.max()) + 1
+        new = partial(RunningStatistic, self.num_groups)
+        self.statistics: dict[str, RunningStatistic] = defaultdict(new)
         self.runs = self.invalid = self.num_states = 0
+        self.square = False
 
     @torch.no_grad()
-    def add(self, batch: _Batch) -> None:
-        y, truth = batch.send(self.method)
+    def add(self, batch: Batch, setting: Setting) -> None:
+        y, truth = batch.send(self.method, setting)
         # Copies, so that a receiver can neither reach the data symbols nor change the frames.
         y, pilots = y.clone(), truth.frames.symbols[:, : truth.num_pilots].clone()
         began = time.perf_counter()
@@ -209,26 +145,32 @@ class _Tally:
             "nmse_db": nmse(estimate.effective_channel, truth.frames.effective_channel),
             "ser": ser(estimate.symbols, s, grid, num_pilots=truth.num_pilots),
             "iterations": estimate.iterations,
+            "predicted_nmse_db": estimate.predicted_nmse,
             **{name: metric(estimate, truth) for name, metric in self.method.metrics.items()},
         }
+        groups = None if self.groups is None else self.groups[batch.start :][: batch.size]
         for name, value in values.items():
+            if value is None:
+                continue
             if value.shape != (batch.size,):
                 raise ValueError(
                     f"metric {name!r} must give one value for each of {batch.size} frames, "
                     f"got shape {tuple(value.shape)}"
                 )
-            self.statistics[name].add(value)
-        self.statistics["seconds"].add(torch.tensor(seconds / batch.size))
+            self.statistics[name].add(value, groups)
+        self.statistics["seconds"].add(torch.tensor(seconds / batch.size, device="cpu"))
         self.runs += batch.size
         self.invalid += invalid
-        self.num_states = y.shape[-1]
+        sensing = as_sensing(truth.training_matrix)
+        self.num_states = sensing.num_states
+        self.square = sensing.num_samples == sensing.num_elements and self.num_states > 1
 
     def row(self, setting: Setting) -> dict[str, Any]:
         columns = summarise(self.statistics)
         # The mean of tr((FᴴF)⁻¹) over square random F is infinite, whatever one sample shows.
         if (
             isinstance(self.method.training_matrix, str)
-            and self.num_states == setting.num_elements > 1
+            and self.square
             and getattr(self.method.receiver, "prior", None) is None
         ):
             columns["nmse_db_heavy_tailed"] = 1
@@ -237,6 +179,7 @@ class _Tally:
             "snr_convention": setting.snr_convention,
             "states_sent": self.num_states,
             "runs": self.runs,
+            **({"distinct_channels": self.num_groups} if self.num_groups else {}),
             "invalid": self.invalid,
             **columns,
         }
@@ -244,7 +187,7 @@ class _Tally:
     def _estimate(self, y: torch.Tensor, pilots: torch.Tensor, truth: Truth) -> Estimate:
         receiver, F = self.method.receiver, truth.training_matrix
         if isinstance(receiver, nn.Module):
-            with _evaluating(receiver):
+            with evaluating(receiver):
                 estimate = receiver(
                     y, pilots, noise_variance=truth.noise_variance, training_matrix=F
                 )
@@ -257,11 +200,11 @@ class _Tally:
         return estimate
 
 
-def _tallies(methods: Sequence[Method]) -> list[_Tally]:
+def _tallies(methods: Sequence[Method], groups: torch.Tensor | None) -> list[_Tally]:
     names = [method.name for method in methods]
     if not names or len(set(names)) < len(names):
         raise ValueError(f"a sweep needs at least one method, each with its own name, got {names}")
-    return [_Tally(method) for method in methods]
+    return [_Tally(method, groups) for method in methods]
 
 
 def _available(setting: Setting, num_runs: int) -> int:
@@ -269,15 +212,9 @@ def _available(setting: Setting, num_runs: int) -> int:
     return min(num_runs, len(channels)) if isinstance(channels, RecordedChannels) else num_runs
 
 
-@contextmanager
-def _evaluating(module: object) -> Iterator[None]:
-    if not isinstance(module, nn.Module):
-        yield
-        return
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
-    try:
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
+def _groups(source: object, count: int) -> torch.Tensor | None:
+    """Which channel each of a recording's first frames shows; None if none is shown twice."""
+    if not isinstance(source, RecordedChannels):
+        return None
+    distinct, groups = repeat_groups(source.channels[:count]).unique(return_inverse=True)
+    return groups if len(distinct) < count else None

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmatorch._core.paths import StrPath, atomic_path
-from dmatorch.evaluation._results import Results, axis_label, metric_label
+from dmatorch.evaluation._results import RATES, Results, axis_label, metric_label
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
@@ -48,11 +48,11 @@ def plot_sweep(
 ) -> Axes:
     """Draw a metric against the swept quantity, with a band for each 95% interval.
 
-    `styles` overrides line properties, `label` among them, by method. A symbol error rate of 0
+    `styles` overrides line properties, `label` among them, by method. An error rate of 0
     has no place on its logarithmic axis and leaves a gap in the line.
     """
     ax = ax or new_figure()[1][0]
-    logarithmic = metric in ("ser", "seconds")
+    logarithmic = metric in (*RATES, "seconds")
     for method in methods or results.methods:
         x, y = results.column(results.over, method), results.column(metric, method)
         if np.isnan(y).all():

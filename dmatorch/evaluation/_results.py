@@ -1,29 +1,32 @@
 """A sweep's numbers: rows, the printed table and the CSV file."""
 
-import csv
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from dmatorch._core.paths import StrPath
+from dmatorch.evaluation._csv import read_rows, write_rows
 from dmatorch.evaluation._setting import AXES
 from dmatorch.evaluation._statistics import RunningStatistic
-from dmatorch.files import write_csv
 
-_VERSION = 1
-_TEXT_COLUMNS = ("method", "swept", "snr_convention")
-_LABELS = {"nmse_db": "NMSE of G (dB)", "ser": "Symbol error rate", "iterations": "Iterations"}
+RATES = ("ser", "ber", "bler")
+_LABELS = {
+    "nmse_db": "NMSE of G (dB)",
+    "predicted_nmse_db": "Predicted NMSE of G (dB)",
+    "ser": "Symbol error rate",
+    "iterations": "Iterations",
+    "seconds": "Time per frame (s)",
+}
 
 
 def summarise(statistics: Mapping[str, RunningStatistic]) -> dict[str, float]:
     """The columns that `Results` describes, for each metric."""
     row: dict[str, float] = {}
     for name, statistic in statistics.items():
-        low, high = statistic.rate_interval() if name == "ser" else statistic.mean_interval()
+        low, high = statistic.rate_interval() if name in RATES else statistic.mean_interval()
         columns = {name: statistic.mean, f"{name}_low": low, f"{name}_high": high}
         if name.endswith("_db"):
             median = f"{name}_median"
@@ -49,6 +52,9 @@ class Results:
     method's own) has its mean, a 95% interval in `*_low` and `*_high`, and in `*_undefined` the
     count of frames where it was NaN. Metrics in dB also have `*_median` with its interval, `*_p10`,
     `*_p90` and `*_heavy_tailed`, which is 1 where single frames dominate the mean.
+
+    A method that predicts its own error has the metric `predicted_nmse_db`. Where recorded
+    channels repeat, `distinct_channels` counts them, and the intervals rest on that count.
     """
 
     over: str
@@ -92,44 +98,32 @@ class Results:
             width = float(np.max(widths))
             if any(cells.values()):
                 lines.append([method, *cells.values(), f"{width:.2f}" if in_db else f"{width:.1g}"])
-        sizes = [max(len(line[i]) for line in lines) for i in range(len(lines[0]))]
-        text = [
-            "  ".join([first.ljust(sizes[0]), *map(str.rjust, rest, sizes[1:])])
-            for first, *rest in lines
-        ]
-        title = f"{metric_label(metric)}, {min(row['runs'] for row in self.rows)} frames a point"
-        return "\n".join([title, *text, *(f"{mark} {note}" for mark, note in notes.items())])
+        fewest = min(self.rows, key=lambda row: row["runs"])
+        title = f"{metric_label(metric)}, {fewest['runs']} frames a point"
+        if "distinct_channels" in fewest:
+            title += f", which are repeated snapshots of {fewest['distinct_channels']} channels"
+        return "\n".join([title, *aligned(lines), *(" ".join(note) for note in notes.items())])
 
     def to_csv(self, path: StrPath) -> None:
         """Write the rows atomically, with the format's version in each."""
-        columns = self._columns()
-        rows = ([*map(row.get, columns), self.over, _VERSION] for row in self.rows)
-        write_csv(path, [*columns, "swept", "format_version"], rows)
+        write_rows(path, self.over, self._columns(), self.rows)
 
     @classmethod
     def from_csv(cls, path: StrPath) -> Self:
-        """Read what `to_csv` wrote, in this release or an earlier one."""
-        with Path(path).open(newline="", encoding="utf-8-sig") as file:
-            records = list(csv.DictReader(file))
-        if not records or not {"format_version", *_TEXT_COLUMNS} <= records[0].keys():
-            raise ValueError(f"{path} does not hold the results of a sweep")
-        if records[0]["format_version"] != str(_VERSION):
-            raise ValueError(
-                f"{path} has format version {records[0]['format_version']}, and this release "
-                f"reads up to {_VERSION}; upgrade dmatorch"
-            )
-        rows = [
-            {
-                name: _parse(name, cell)
-                for name, cell in record.items()
-                if name not in ("swept", "format_version") and cell != ""
-            }
-            for record in records
-        ]
-        return cls(records[0]["swept"], rows)
+        """Read what `to_csv` wrote in any release, also after a spreadsheet saved it again."""
+        return cls(*read_rows(path))
 
     def _columns(self) -> list[str]:
         return list(dict.fromkeys(name for row in self.rows for name in row))
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> list[str]:
+    """Cells as lines of text, the first column flush left and the others flush right."""
+    sizes = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return [
+        "  ".join([first.ljust(sizes[0]), *map(str.rjust, rest, sizes[1:])])
+        for first, *rest in lines
+    ]
 
 
 def axis_label(results: Results) -> str:
@@ -145,12 +139,4 @@ def metric_label(metric: str) -> str:
     """A column's name in words."""
     if metric.endswith("_median"):
         return f"Median {metric_label(metric.removesuffix('_median'))}"
-    return _LABELS.get(metric, "Time per frame (s)" if metric == "seconds" else metric)
-
-
-def _parse(name: str, cell: str) -> Any:
-    if name in _TEXT_COLUMNS:
-        # The writer puts an apostrophe before text that a spreadsheet would run as a formula.
-        guarded = cell.startswith("'") and cell[1:].lstrip().startswith(tuple("=+-@"))
-        return cell[1:] if guarded else cell
-    return int(cell) if cell.lstrip("-").isdecimal() else float(cell)
+    return _LABELS.get(metric, metric)

@@ -7,11 +7,13 @@ from typing import Any, Literal
 
 import torch
 
-from dmatorch._core.checks import check_count, check_non_negative
+from dmatorch._core.checks import check_non_negative
+from dmatorch._core.limits import check_limit
 from dmatorch.receivers import Estimate
-from dmatorch.system import Frames, Scenario
+from dmatorch.system import Frames, Scenario, Sensing, as_sensing
 from dmatorch.system.channels import IIDChannels
 
+Weights = torch.Tensor | Sensing
 AXES = {
     "snr_db": "SNR (dB)",
     "num_states": "Training states P",
@@ -52,8 +54,8 @@ class Setting:
             )
         if not math.isfinite(self.snr_db) or abs(self.snr_db) > 200:
             raise ValueError(f"snr_db must lie between -200 and 200, got {self.snr_db!r}")
-        check_count("num_states", self.num_states)
-        check_count("num_iterations", self.num_iterations)
+        check_limit("num_states", self.num_states, "states")
+        check_limit("num_iterations", self.num_iterations, "iterations")
         check_non_negative("phase_error", self.phase_error)
 
     @property
@@ -86,10 +88,13 @@ def vary(setting: Setting, axis: str, value: Any) -> Setting:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Truth:
-    """What a metric may know of a batch, and a receiver may not."""
+    """What a metric may know of a batch, and a receiver may not.
+
+    `training_matrix` is the F or the `Sensing` that the receiver was told of.
+    """
 
     frames: Frames
-    training_matrix: torch.Tensor
+    training_matrix: Any
     noise_variance: torch.Tensor
     num_pilots: int
     setting: Setting
@@ -106,8 +111,12 @@ class Method:
         name: its label in tables and plots.
         receiver: a `DMAParafacReceiver`, or any module called like one; or a function
             `(y, F, pilots) -> Estimate` such as `als` or `closed_form`.
-        training_matrix: a fixed F, or "random" for new Lorentzian phases in each frame. A
-            `DMAParafacReceiver` brings its own.
+        training_matrix: a fixed F or `Sensing`, or "random" for a new F in each frame, with
+            Lorentzian phases or within the limits of the `dma`. A layer brings its own.
+        dma: the `DMA` that turns F into the weights that are applied, and that the receiver is
+            told of. By default the layer's own, unless `training_matrix` is a `Sensing`.
+        sent_through: what the frames go through instead, unknown to the receiver: another `DMA`,
+            which is set to the same F, or fixed weights.
         num_states: P of the random F, if not the setting's.
         pilots: a known sequence `(T,)` that replaces the frames' symbols.
         metrics: more functions `(estimate, truth) -> one value per frame`, by name. One whose
@@ -117,7 +126,11 @@ class Method:
 
     name: str
     receiver: Callable[..., Estimate]
-    training_matrix: torch.Tensor | Literal["random"] | None = field(default=None, kw_only=True)
+    training_matrix: Weights | Literal["random"] | None = field(default=None, kw_only=True)
+    dma: Callable[[torch.Tensor], Weights] | None = field(default=None, kw_only=True)
+    sent_through: Callable[[torch.Tensor], Weights] | Weights | None = field(
+        default=None, kw_only=True
+    )
     num_states: int | None = field(default=None, kw_only=True)
     pilots: torch.Tensor | None = field(default=None, kw_only=True)
     metrics: Mapping[str, Metric] = field(default_factory=dict, kw_only=True)
@@ -127,8 +140,26 @@ class Method:
         F = self.training_matrix
         if F is None and not hasattr(self.receiver, "training_matrix"):
             raise ValueError(f"{self.name!r} needs training_matrix=: a tensor or 'random'")
-        if F is not None and not (F.ndim == 2 if isinstance(F, torch.Tensor) else F == "random"):
-            found = f"shape {tuple(F.shape)}" if isinstance(F, torch.Tensor) else repr(F)
+        if (
+            F is not None
+            and not isinstance(F, Weights)
+            and (not isinstance(F, str) or F != "random")
+        ):
+            found = repr(F) if isinstance(F, str) else type(F).__name__
             raise ValueError(f"training_matrix must be one (P, N) tensor or 'random', got {found}")
+        for name, weights in (("training_matrix", F), ("sent_through", self.sent_through)):
+            if isinstance(weights, Weights) and (sensing := as_sensing(weights)).batch_shape:
+                raise ValueError(
+                    f"{name} must be one (P, N) tensor or one Sensing, got shape "
+                    f"{tuple(sensing.weights.shape)}; for (K, P, N), set per_subcarrier=True"
+                )
+        if isinstance(F, Sensing) and (self.dma is not None or callable(self.sent_through)):
+            raise ValueError("a DMA is set to a bare F, and training_matrix is a Sensing already")
+        if isinstance(F, str) and isinstance(self.sent_through, Weights):
+            raise ValueError("a random F cannot be sent through fixed weights; give a DMA")
+        if self.dma is None and not isinstance(F, Sensing):
+            object.__setattr__(self, "dma", getattr(self.receiver, "dma", None))
+        if self.num_states is not None:
+            check_limit("num_states", self.num_states, "states")
         if self.oracle and "oracle" not in self.name:
             object.__setattr__(self, "name", f"{self.name} (oracle)")

@@ -3,26 +3,37 @@
 import math
 
 import torch
+from scipy.special import stdtrit
 
 _Z = 1.959964
 _DECADES, _BINS_PER_DECADE = 20, 500  # From 1e-20 to 1e20 in steps of 0.02 dB.
 
 
 class RunningStatistic:
-    """Collects one non-negative value per frame. NaN values are counted and left out."""
+    """Collects one non-negative value per frame. NaN values are counted and left out.
 
-    def __init__(self) -> None:
+    Frames that repeat one channel are not independent. Given the `num_groups` of such channels,
+    the intervals come from the spread between the groups.
+    """
+
+    def __init__(self, num_groups: int = 0) -> None:
         self.count = 0
         self.undefined = 0
         self._sum = 0.0
         self._squares = 0.0  # Of the deviations from the mean.
         self._least, self._largest = math.inf, 0.0
-        self._histogram = torch.zeros(2 * _DECADES * _BINS_PER_DECADE + 1, dtype=torch.int64)
+        size = 2 * _DECADES * _BINS_PER_DECADE + 1
+        self._histogram = torch.zeros(size, dtype=torch.int64, device="cpu")
+        # Each group's sum and its count of frames.
+        self._groups = torch.zeros(2, num_groups, dtype=torch.float64, device="cpu")
 
-    def add(self, values: torch.Tensor) -> None:
-        """Take in a batch."""
+    def add(self, values: torch.Tensor, groups: torch.Tensor | None = None) -> None:
+        """Take in a batch, and the group of each frame if there are groups."""
         values = values.detach().cpu().double().flatten()
         self.undefined += int(values.isnan().sum())
+        if groups is not None:
+            both = torch.stack([values.where(~values.isnan(), 0), (~values.isnan()).double()])
+            self._groups.index_add_(1, groups, both)
         values = values[~values.isnan()]
         if len(values) == 0:
             return
@@ -48,13 +59,14 @@ class RunningStatistic:
     @property
     def heavy_tailed(self) -> bool:
         """Whether one frame holds so much of the sum that the mean and its interval mislead."""
-        return self._largest > self._sum * max(0.03, 20 / max(self.count, 1))
+        largest = max(self._largest, float(self._groups[0].max()) if self._grouped else 0)
+        return largest > self._sum * max(0.03, 20 / max(self._independent, 1))
 
     def mean_interval(self) -> tuple[float, float]:
         """The normal interval of the mean's logarithm, which stays positive."""
-        if self.count < 2 or not math.isfinite(self._sum):
+        if self._independent <= 1 or not math.isfinite(self._sum):
             return math.nan, math.nan
-        factor = math.exp(_Z * self._standard_error / self.mean) if self._sum else 1.0
+        factor = math.exp(self._z * self._standard_error / self.mean) if self._sum else 1.0
         return self.mean / factor, self.mean * factor
 
     def rate_interval(self) -> tuple[float, float]:
@@ -62,10 +74,11 @@ class RunningStatistic:
 
         Errors cluster in frames, so the effective count of trials comes from the frames' spread.
         """
-        if self.count < 2:
+        if self._independent <= 1:
             return math.nan, math.nan
         p, error = self.mean, self._standard_error
-        weight = _Z**2 / (p * (1 - p) / error**2 if error > 0 and 0 < p < 1 else self.count)
+        trials = p * (1 - p) / error**2 if error > 0 and 0 < p < 1 else self._independent
+        weight = self._z**2 / trials
         half = math.sqrt(max(weight * p * (1 - p), 0) + weight**2 / 4)
         centre = p + weight / 2
         return max((centre - half) / (1 + weight), 0.0), min((centre + half) / (1 + weight), 1.0)
@@ -81,9 +94,29 @@ class RunningStatistic:
 
     def median_interval(self) -> tuple[float, float]:
         """From the order statistics, so it holds for any distribution."""
-        half = _Z / (2 * math.sqrt(max(self.count, 1)))
+        half = _Z / (2 * math.sqrt(max(self._independent, 1)))
         return self.quantile(0.5 - half), self.quantile(0.5 + half)
 
     @property
+    def _grouped(self) -> bool:
+        return bool(self._groups[1].any())
+
+    @property
+    def _independent(self) -> float:
+        """As many independent frames would say as much, if a group's frames were all the same."""
+        sizes = self._groups[1]
+        return float(sizes.sum() ** 2 / sizes.square().sum()) if self._grouped else self.count
+
+    @property
+    def _z(self) -> float:
+        """Many frames can be very few channels, which takes Student's quantile."""
+        return float(stdtrit(max(self._independent - 1, 1), 0.975)) if self._grouped else _Z
+
+    @property
     def _standard_error(self) -> float:
-        return math.sqrt(self._squares / (self.count * (self.count - 1)))
+        if not self._grouped:
+            return math.sqrt(self._squares / (self.count * (self.count - 1)))
+        (sums, sizes), n = self._groups, self._independent
+        return (
+            math.sqrt(float((sums - sizes * self.mean).square().sum()) * n / (n - 1)) / self.count
+        )

@@ -120,6 +120,25 @@ def test_recorded_channels_are_used_once_each(generator):
     assert (results.rows[0]["runs"], results.methods) == (30, ["cheat (oracle)"])
 
 
+def test_snapshots_of_one_channel_do_not_narrow_the_intervals(generator):
+    H = IIDChannels(3, 4).sample(40, generator=generator)
+    turns = torch.exp(6j * torch.rand(1000, 1, 1, generator=generator))
+    metrics = {"corner_db": lambda _, truth: truth.frames.channel[:, 0, 0].abs().square()}
+    method = Method("ml", closed_form, training_matrix=F, metrics=metrics)
+    once, repeated = (
+        run(
+            [method],
+            setting=Setting(scenario=Scenario(channels=RecordedChannels(x))),
+            num_runs=1000,
+        )
+        for x in (H, H.repeat(25, 1, 1) * turns)
+    )
+    for column in ("corner_db_low", "corner_db_high", "corner_db_median_high"):
+        assert repeated.rows[0][column] == pytest.approx(once.rows[0][column], abs=0.05)
+    assert "1000 frames a point, which are repeated snapshots of 40 channels" in repeated.table()
+    assert "distinct_channels" not in once.rows[0]
+
+
 def test_invalid_frames_stay_in_the_mean_and_are_marked():
     def lossy(y, F, pilots):
         y[::10] = torch.nan
@@ -170,6 +189,8 @@ def test_results_of_format_version_1_open(tmp_path):
         ({"over": "snr"}, "over must be one of"),
         ({"over": "num_iterations", "values": [1, 2]}, "pass a function"),
         ({"over": "num_states", "values": [8, 9]}, "pass a function"),
+        ({"num_runs": 10**12}, "num_runs is too large"),
+        ({"device": "gpu"}, "device 'gpu' cannot be used"),
         ({"values": []}, "at least one value"),
         ({"values": [float("nan")]}, "snr_db"),
     ],

@@ -43,3 +43,16 @@ def test_an_infinite_mean_is_flagged_and_nan_is_counted():
     assert not collect(draws).heavy_tailed
     statistic = collect(np.array([1, np.nan, 3]))
     assert (statistic.mean, statistic.undefined) == (2, 1)
+
+
+def test_intervals_over_a_few_repeated_channels_cover_the_truth():
+    rng, hits = np.random.default_rng(3), []
+    groups = torch.arange(12).repeat(25)
+    for _ in range(300):
+        statistic = RunningStatistic(12)
+        values = torch.from_numpy(rng.gamma(8, 1 / 8, 12)[groups] * rng.gamma(20, 1 / 20, 300))
+        for part in torch.arange(300).split(128):
+            statistic.add(values[part], groups[part])
+        low, high = statistic.mean_interval()
+        hits.append(low <= 1 <= high)
+    assert np.mean(hits) == pytest.approx(0.95, abs=0.03)
