@@ -3,6 +3,7 @@
 import errno
 import math
 import struct
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -14,9 +15,10 @@ import numpy as np
 import torch
 
 from dmatorch._core.paths import StrPath
+from dmatorch.files._columns import Table
 from dmatorch.files._formats import list_variables
 from dmatorch.files._frames import Frames
-from dmatorch.files._variable import MAX_BYTES, Index, Unreadable, Variable, tensor_dtype
+from dmatorch.files._variable import MAX_BYTES, Index, Unreadable, Variable, Variables, tensor_dtype
 
 Names = str | Sequence[str] | None
 
@@ -54,7 +56,9 @@ class ArrayFile:
             raise ValueError(f"cannot read {path}: it is a device or a pipe; save it to a file")
         with ExitStack() as stack, self._naming_the_file():
             self._stack = stack.enter_context(ExitStack())
-            self._variables, self._named = list_variables(file, self._stack)
+            found, self._named = list_variables(file, self._stack)
+            self._table = found if isinstance(found, Table) else None
+            self._variables = _as_variables(found) if isinstance(found, Table) else found
             stack.pop_all()
         self._closed = False
 
@@ -125,8 +129,31 @@ class ArrayFile:
         label, found = self._numbers(variable)
         return Frames(label, found, axes, order, lambda index: self._tensor(found, index))
 
+    def _weights(
+        self, variable: Names, ndim: int | None, values: str | None
+    ) -> tuple[torch.Tensor, str | None]:
+        """`read`, heeding a table's header; and what is left of `values` to apply to the result."""
+        if (table := self._table) is None or isinstance(variable, str):
+            return self.read(variable, ndim=ndim), values
+        with self._naming_the_file():
+            states = table.states(values) if ndim == 1 else None
+        if states is None:
+            array = self.read(variable, ndim=ndim)
+        else:
+            self._repeat_doubts(values)
+            array, values = torch.from_numpy(states[0].copy()), states[1]
+        if not array.is_complex():
+            with self._naming_the_file():
+                table.check_unit(values)
+        return array, values
+
+    def _repeat_doubts(self, values: str | None = None) -> None:
+        for doubt in self._table.all_doubts(values) if self._table else ():
+            warnings.warn(f"{self._path}: {doubt}", stacklevel=4)
+
     def _numbers(self, variable: Names) -> tuple[str, Variable]:
         label, found = self._select(variable)
+        self._repeat_doubts()
         if found.dtype.kind in "US":
             raise ValueError(f"{label} holds text, not numbers")
         return label, found
@@ -142,7 +169,8 @@ class ArrayFile:
         label = f"{name!r} in {self._path}" if self._named else str(self._path)
         found = self._variables[name]
         if isinstance(found, Unreadable):
-            raise ValueError(f"{label} {found.reason}")
+            cause = f"cannot read {label}:" if self._table else label
+            raise ValueError(f"{cause} {found.reason}")
         size = math.prod(found.shape) * tensor_dtype(found.dtype).itemsize
         if size > MAX_BYTES:
             raise ValueError(
@@ -195,6 +223,14 @@ def read_array(path: StrPath, variable: Names = None, *, ndim: int | None = None
         return file.read(variable, ndim=ndim)
 
 
+def _as_variables(table: Table) -> Variables:
+    try:
+        matrix = table.matrix()
+    except ValueError as error:  # It may still be an element's table, with a column for the bias.
+        return {"table": Unreadable(str(error))}
+    return {"table": Variable(shape=matrix.shape, dtype=matrix.dtype, load=matrix.__getitem__)}
+
+
 def _fit(label: str, found: Variable, ndim: int) -> tuple[int, ...]:
     shape = found.shape
     if ndim in (0, 1) and sum(length != 1 for length in shape) <= ndim:
@@ -202,4 +238,6 @@ def _fit(label: str, found: Variable, ndim: int) -> tuple[int, ...]:
     if len(shape) == ndim or (found.matlab and len(shape) < ndim):
         return shape + (1,) * (ndim - len(shape))
     wanted = {0: "one number", 1: "a row or a column", 2: "a matrix"}.get(ndim, f"{ndim} axes")
+    if ndim == 1 and len(shape) == 2 and 2 <= shape[1] <= 3 and found.dtype.kind == "f":
+        wanted += ", or a text table with a header such as re,im or volts,mag,deg"
     raise ValueError(f"{label} has shape {shape}; expected {wanted}")

@@ -1,14 +1,16 @@
 """Tell a file's format from its first bytes, whatever its name, and list its variables."""
 
 import os
+import re
 from contextlib import ExitStack
 from pathlib import Path
 
+from dmatorch.files._columns import Table
 from dmatorch.files._mat5 import list_mat5
 from dmatorch.files._mat73 import list_mat73
 from dmatorch.files._numpy import list_npy, list_npz
 from dmatorch.files._tables import parse_table
-from dmatorch.files._variable import Variable, Variables
+from dmatorch.files._variable import Variables
 
 _MAX_TABLE_BYTES = 32 * 2**20
 _REFUSED = {
@@ -21,10 +23,15 @@ _REFUSED = {
     bytes([0x80, protocol]): "it is a pickle, which is never loaded; use numpy.savez"
     for protocol in range(2, 6)
 }
+_SIGMF = (
+    "it is part of a SigMF recording, which does not say where frames, symbols and states begin; "
+    "load the samples with the sigmf package or numpy.fromfile, demodulate and reshape them to Y "
+    "(frames, subcarriers, symbols, states), and save Y, F and the pilots with numpy.savez"
+)
 
 
-def list_variables(path: Path, stack: ExitStack) -> tuple[Variables, bool]:
-    """The variables in `path`, and whether the format names them. `stack` closes the file."""
+def list_variables(path: Path, stack: ExitStack) -> tuple[Variables | Table, bool]:
+    """The variables or the table in `path`, and whether they have names. `stack` closes it."""
     stream = stack.enter_context(path.open("rb"))
     head = stream.read(128)
     stream.seek(0)
@@ -39,10 +46,17 @@ def list_variables(path: Path, stack: ExitStack) -> tuple[Variables, bool]:
     if head[124:] in (b"\x00\x02IM", b"\x02\x00MI") or head.startswith(b"MATLAB 7.3 MAT-file"):
         return list_mat73(path, stack), True
 
+    suffix = path.suffix.lower()
+    if (".sigmf" in path.name.lower() and suffix not in (".csv", ".txt")) or b'"core:' in head:
+        raise ValueError(_SIGMF)
+    if re.fullmatch(r"\.s\d+p", suffix):
+        raise ValueError(
+            "it is a Touchstone file, one state over frequency; list a file for each state as the "
+            "measured elements in an array's description, and give that with --array"
+        )
     for magic, reason in _REFUSED.items():
         if head.startswith(magic):
             raise ValueError(reason)
-    suffix = path.suffix.lower()
     if head.startswith(b"# Created by Octave") or (
         head.startswith(b"# name: ") and b"# type:" in head
     ):
@@ -56,7 +70,6 @@ def list_variables(path: Path, stack: ExitStack) -> tuple[Variables, bool]:
     if os.fstat(stream.fileno()).st_size > _MAX_TABLE_BYTES:
         raise ValueError(
             f"it is no .npy, .npz or .mat file, and is over the {_MAX_TABLE_BYTES >> 20} MiB "
-            "limit for text tables"
+            "limit for text tables; raw I/Q samples must be cut into frames and saved as .npz"
         )
-    table = parse_table(stream.read())
-    return {"table": Variable(shape=table.shape, dtype=table.dtype, load=table.__getitem__)}, False
+    return parse_table(stream.read()), False

@@ -24,6 +24,8 @@ class Frames:
     ) -> None:
         axes = _check_axes(axes, order)
         self._stored = _fit(label, variable, axes)
+        # MATLAB drops trailing axes of length 1; these are their letters.
+        self._matlab, self._restored = variable.matlab, axes[len(variable.shape) :]
         self._read, self._ndim = read, len(variable.shape)
         self._permutation = sorted(range(len(axes)), key=lambda axis: order.index(axes[axis]))
         self.shape = tuple(

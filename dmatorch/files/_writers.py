@@ -126,8 +126,9 @@ def _write_table(path: StrPath, array: np.ndarray) -> None:
     if matrix.dtype.kind in "biu":
         matrix = matrix + 0  # Booleans become 0 and 1.
         # A row "1,5" would also read as one number with a decimal comma; "1.0,5.0" does not.
-        # Nor does "0.0, 1.0, 2.0, 3.0" read as the numbers of the rows or the columns.
-        counts = any(np.diff(edge[:4]).tolist() == [1, 1, 1] for edge in (matrix[0], matrix[:, 0]))
-        if counts or matrix.shape[1] == 2:
+        # Nor does "0.0, 1.0, 2.0, 3.0" read as the numbers of the rows or the columns, or
+        # a leading 0.0 as a header.
+        counts = any(set(np.diff(edge[:4])) == {1} for edge in (matrix[0], matrix[:, 0]))
+        if counts or matrix.shape[1] == 2 or not matrix[:2].any():
             matrix = matrix.astype(float)
     write_csv(path, None, matrix)

@@ -8,6 +8,7 @@ from scipy.io import savemat
 from dmatorch.cli._channel_flags import add_channel_flags, read_channel_flags
 from dmatorch.files import read_channels, read_weights
 
+pytestmark = pytest.mark.filterwarnings("error")
 H = np.arange(1, 121).reshape(4, 5, 6) * (1 + 2j)
 
 
@@ -103,3 +104,55 @@ def test_channel_flags(npy, capsys):
     args = parser.parse_args(["--channels", str(path), "--channels-axes", "NKB"])
     np.testing.assert_array_equal(read_channel_flags(args), H)
     assert "skipped: 3" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("stored", "values", "doubt"),
+    [
+        (np.arange(0, 360, 45), "phases", "from 0 to 315; if they are degrees"),
+        ([-170.2, 3.5, 91.0], "phases", "if they are degrees"),
+        ([0, 1.571, 3.142], "degrees", "if they are radians"),
+        ([0, 1, 2, 3], "phases", "if they number the states"),
+        ([0.03j, 0.01], None, "magnitude 0.03.* 30 dB lower"),
+        ([100, 45], "weights", "magnitude 100.* 40 dB higher"),
+    ],
+)
+def test_a_doubtful_unit_or_scale_is_pointed_out(npy, stored, values, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        read_weights(npy(stored), ndim=1, values=values)
+
+
+def test_unwrapped_radians_and_a_weak_waveguide_are_not_doubted(npy):
+    phases = 2 * np.pi * np.outer(np.arange(24), np.arange(16)) / 24
+    F = read_weights(npy(phases), ndim=2, values="phases")
+    np.testing.assert_allclose(F, (1j + np.exp(1j * phases)) / 2)
+    assert read_weights(npy([0.01j, 0.02]), ("waveguide", "m"), ndim=1).tolist() == [0.01j, 0.02]
+
+
+def test_rows_counted_from_the_bottom_on_a_non_square_array(npy):
+    found = read_channels(npy(H[..., [3, 4, 5, 0, 1, 2]]), axes="BKN", bottom_up=(2, 3))
+    np.testing.assert_array_equal(found.channels, H)
+    both = {"column_first": (2, 3), "bottom_up": (2, 3)}
+    found = read_channels(npy(H[..., [3, 0, 4, 1, 5, 2]]), axes="BKN", **both)
+    np.testing.assert_array_equal(found.channels, H)
+
+
+@pytest.mark.parametrize(
+    ("shape", "options", "doubt"),
+    [
+        ((1, 16, 64), {}, "QuaDRiGa"),
+        ((4, 16, 64), {}, "QuaDRiGa"),
+        ((32, 16, 200), {}, "KNB for frames last"),
+        ((1, 16, 64), {"axes": "BBNK"}, "no axis for K"),
+    ],
+)
+def test_axes_that_the_shape_makes_unlikely_are_questioned(tmp_path, shape, options, doubt):
+    savemat(tmp_path / "h.mat", {"H": np.full(shape, 1j)})
+    with pytest.warns(UserWarning, match=doubt):
+        read_channels(tmp_path / "h.mat", **options)
+    assert read_channels(tmp_path / "h.mat", axes="BKN").channels.shape == shape
+
+
+def test_more_elements_than_the_limit_are_refused(npy):
+    with pytest.raises(ValueError, match=r"N in .* under the axes BKN is too large"):
+        read_channels(npy(np.ones((1, 1, 20_000), np.complex64)))
