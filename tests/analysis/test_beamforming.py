@@ -5,9 +5,10 @@ import math
 import pytest
 import torch
 
-from dmatorch import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
+from dmatorch import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer, waveguide_response
 from dmatorch.analysis.beamforming import achievable_rate, beamforming_gain, data_weights
 from dmatorch.system.designs import lorentzian
+from dmatorch.system.hardware import DMA
 
 
 def normal(*size, seed=0, dtype=torch.complex128):
@@ -127,3 +128,70 @@ def test_bad_limits_are_named(limits, error, message):
 def test_mismatched_weights_are_named():
     with pytest.raises(ValueError, match=r"weights must have shape \(\.\.\., 4\)"):
         beamforming_gain(normal(2, 4), normal(1))
+
+
+def real_array(shape, **options):
+    band = 28e9 * torch.linspace(0.98, 1.02, 3, dtype=torch.float64)
+    physics = {"frequencies": band, "quality_factor": 50, "coupling": (0.3, 0.5)}
+    return DMA(shape, waveguide=waveguide_response(shape), **physics, **options)
+
+
+def test_the_rate_through_an_array_adds_the_snrs_of_its_chains():
+    dma = real_array((2, 2), num_chains=2, element_noise=0.5)
+    G, f = normal(3, 4), lorentzian(normal(4, seed=1).real).requires_grad_()
+    w = dma(f[None]).weights[:, 0]
+    signal = (G * w).view(3, 2, 2).sum(-1).abs().square()
+    noise = 0.3 * (1 + 0.5 * (w * dma.waveguide).view(3, 2, 2).abs().square().sum(-1))
+    rate = achievable_rate(G, f, noise_variance=0.3, dma=dma)
+    torch.testing.assert_close(rate, (1 + (signal / noise).sum(-1)).log2().mean())
+    torch.testing.assert_close(beamforming_gain(G, f, dma=dma), signal.sum(-1).mean())
+    assert torch.autograd.gradcheck(lambda f: achievable_rate(G, f, noise_variance=1, dma=dma), f)
+
+
+@pytest.mark.parametrize("limits", [{}, {"arc": (0.0, math.pi)}, {"bits": 2}])
+def test_weights_chosen_through_an_array_come_near_exhaustive_search(limits):
+    dma, G = real_array((1, 3), **limits), normal(30, 1, 3) + 0.2 * normal(30, 3, 3, seed=1)
+    values = arc_points(*(dma.arc or (0, 2 * math.pi)), 13) if dma.table is None else dma.table
+    every = values[torch.cartesian_prod(*[torch.arange(len(values))] * 3)]
+    best = dma(every).apply(G).abs().square().mean(1).amax(-1)
+    with torch.inference_mode():
+        gain = beamforming_gain(G, data_weights(G, dma=dma), dma=dma)
+    ignored = beamforming_gain(G, data_weights(G, limits=dma.arc or dma.table), dma=dma)
+    assert (gain >= ignored * (1 - 1e-9)).all()
+    assert (1 - gain / best).mean() < 2 / 3 * (1 - ignored / best).mean()
+    assert (gain / best).mean() > 0.88
+
+
+def test_each_chain_is_steered_on_its_own():
+    G = normal(5, 1, 6)
+    alone = torch.cat([data_weights(half) for half in G.chunk(2, -1)], -1)
+    torch.testing.assert_close(data_weights(G, dma=DMA((2, 3), num_chains=2)), alone)
+
+
+@pytest.mark.parametrize("dma", [None, real_array((2, 3))])
+def test_differentiable_weights_lead_an_estimate_to_a_higher_rate(dma):
+    G = normal(30, 1, 6).expand(30, 3, 6)
+    estimate = (G + 0.7 * normal(30, 3, 6, seed=1)).requires_grad_()
+    f = data_weights(estimate, dma=dma, differentiable=True)
+    assert torch.equal(f, data_weights(estimate, dma=dma))
+    assert not data_weights(estimate, dma=dma).requires_grad
+    before = achievable_rate(G, f, noise_variance=1.0, dma=dma).sum()
+    (slope,) = torch.autograd.grad(before, estimate)
+    step = 0.5 * slope / slope.norm()
+    after = achievable_rate(G, data_weights(estimate + step, dma=dma), noise_variance=1.0, dma=dma)
+    assert 1 / 3 < (after.sum() - before) / (0.5 * slope.norm()) < 3  # The slope is approximate.
+
+
+def test_frames_that_are_zero_or_not_finite_spoil_no_gradient():
+    G = normal(3, 3, 6)
+    G[0], G[1, 0, 0] = 0, math.nan
+    f = data_weights(G.requires_grad_(), dma=real_array((2, 3)), differentiable=True)
+    assert f.isfinite().all()
+    assert torch.autograd.grad(f.real.sum(), G)[0].isfinite().all()
+
+
+def test_an_array_must_fit_the_channel():
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., 3, 4\) for this array"):
+        data_weights(normal(8, 4), dma=real_array((2, 2)))
+    with pytest.raises(ValueError, match="not both"):
+        data_weights(normal(3, 4), dma=real_array((2, 2)), limits=(0, 1))
