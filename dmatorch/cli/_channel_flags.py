@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from dmatorch.cli._arguments import positive_int
+from dmatorch.cli._arguments import Shape, limited
 
 if TYPE_CHECKING:
     import torch
@@ -27,7 +27,8 @@ def add_channel_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--channels-column-first",
         nargs=2,
-        type=positive_int,
+        type=limited("elements"),
+        action=Shape,
         metavar=("D", "L"),
         help="the file counts the elements of a D x L array column first, as Sionna does",
     )

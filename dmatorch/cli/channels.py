@@ -5,10 +5,11 @@ In .npz and .mat files the variable is called H.
 """
 
 import argparse
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dmatorch.cli._arguments import positive_float, positive_int, seed
+from dmatorch.cli._arguments import Shape, add_device, limited, positive_float, seed
 
 if TYPE_CHECKING:
     import torch
@@ -18,12 +19,13 @@ if TYPE_CHECKING:
 EXAMPLES = """examples:
   dmatorch channels clustered --shape 2 8 --out clustered.npy
   dmatorch channels umi --frames 18000 --out umi_4x4.npy
+  dmatorch channels clustered --array array.yaml --out wideband.npy
   dmatorch channels cdl-c --delay-spread 300e-9 --out cdl.mat
   dmatorch channels traced.mat --variable Hf --axes KNB --out traced.npy"""
 
 _SIONNA_MODELS = ("umi", "uma", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
-_DRAWING = ("frames", "seed", "shape", "subcarriers")
-_GEOMETRY = ("carrier_frequency", "subcarrier_spacing", "spacing")
+_DRAWING = ("frames", "seed", "shape", "subcarriers", "array")
+_GEOMETRY = ("carrier_frequency", "subcarrier_spacing", "spacing", "beam_squint")
 _READING = ("variable", "axes", "column_first")
 # The flags that each model takes; any other is refused, not ignored.
 _FLAGS = {
@@ -33,6 +35,7 @@ _FLAGS = {
     **dict.fromkeys(_SIONNA_MODELS[2:], (*_DRAWING, *_GEOMETRY, "delay_spread")),
 }
 _FRAMES_PER_STEP = 256
+_MOST_BYTES = 16 * 2**30  # The largest array that is read from a file.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,12 +48,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", required=True, metavar="FILE", help="the .npy, .npz or .mat file to write")
     add("--quiet", action="store_true", help="show no progress bar and no summary")
+    add_device(parser)
 
     add = parser.add_argument_group("for a model").add_argument
-    add("--frames", type=positive_int, metavar="COUNT", help="default: 2000")
+    add("--frames", type=limited("frames"), metavar="COUNT", help="default: 2000")
     add("--seed", type=seed, help="default: 0")
-    add("--shape", nargs=2, type=positive_int, metavar=("D", "L"), help="the array (default: 4 4)")
-    add("--subcarriers", type=positive_int, metavar="K", help="default: 8")
+    add("--array", metavar="FILE", help="take shape, spacing, carrier and band from a description")
+    shape: dict[str, Any] = {"nargs": 2, "type": limited("elements"), "metavar": ("D", "L")}
+    add("--shape", **shape, action=Shape, help="the array (default: 4 4)")
+    add("--subcarriers", type=limited("subcarriers"), metavar="K", help="default: 8")
     add("--carrier-frequency", type=positive_float, metavar="HZ", help="default: 28e9")
     add("--subcarrier-spacing", type=positive_float, metavar="HZ", help="default: 1.44e6")
     add(
@@ -58,6 +64,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=_spacing,
         metavar="WAVELENGTHS",
         help="one number, or BETWEEN,ALONG the waveguides (default: 0.5)",
+    )
+    add(
+        "--beam-squint",
+        action=argparse.BooleanOptionalAction,
+        help="steer each subcarrier at its own frequency (default: only if --array has a band)",
     )
     add(
         "--delay-spread",
@@ -71,9 +82,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--axes", help="its axes' order: B frames, K subcarriers, N elements (default: BKN)")
     add(
         "--column-first",
-        nargs=2,
-        type=positive_int,
-        metavar=("D", "L"),
+        **shape,
+        action=Shape,
         help="the file counts the elements of a D x L array column first, as Sionna does",
     )
 
@@ -86,6 +96,8 @@ def run(args: argparse.Namespace) -> None:
     for name in _given(args, *_FLAGS["clustered"], *_READING):
         if name not in (_FLAGS[model] if model else _READING):
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {model or 'a file'}")
+    if args.device != "cpu" and model not in ("iid", "clustered"):
+        raise ValueError(f"--device does not apply to {model or 'a file'}, which uses the CPU")
 
     from dmatorch._core.paths import check_output_path
     from dmatorch.files import read_channels, write_arrays
@@ -108,13 +120,32 @@ def run(args: argparse.Namespace) -> None:
 def _build(model: str, args: argparse.Namespace) -> "ChannelSource":
     from dmatorch.system.channels import ClusteredChannels, IIDChannels, SionnaChannels
 
-    shape, num_subcarriers = args.shape or (4, 4), args.subcarriers or 8
+    options = {"shape": args.shape or (4, 4), "num_subcarriers": args.subcarriers or 8}
+    if args.array is not None:
+        options |= _described(args)
     if model == "iid":
-        return IIDChannels(num_subcarriers, shape[0] * shape[1])
-    options = _given(args, *_GEOMETRY, "delay_spread")
+        return IIDChannels(options["num_subcarriers"], math.prod(options["shape"]))
+    options |= _given(args, *_GEOMETRY, "delay_spread")
     if model == "clustered":
-        return ClusteredChannels(shape, num_subcarriers=num_subcarriers, **options)
-    return SionnaChannels(model, shape, num_subcarriers=num_subcarriers, **options)
+        return ClusteredChannels(**options)
+    return SionnaChannels(model, **options)
+
+
+def _described(args: argparse.Namespace) -> dict[str, Any]:
+    """What `--array` says of the channels. No flag may say it again."""
+    from dmatorch._core.paths import check_not_input
+    from dmatorch.files.hardware import read_description
+
+    dma, files = read_description(args.array)
+    check_not_input(args.out, files)
+    options = {name: getattr(dma, name) for name in ("shape", "spacing", "carrier_frequency")}
+    stated = list(options)
+    if (band := dma.frequencies) is not None:
+        options |= {"frequencies": band, "num_subcarriers": len(band), "beam_squint": True}
+        stated += ["subcarriers", "subcarrier_spacing"]
+    for name in _given(args, *stated):
+        raise ValueError(f"--{name.replace('_', '-')} is set by {args.array}; leave it out")
+    return options
 
 
 def _draw(source: "ChannelSource", args: argparse.Namespace) -> "torch.Tensor":
@@ -122,10 +153,18 @@ def _draw(source: "ChannelSource", args: argparse.Namespace) -> "torch.Tensor":
     import torch
     from tqdm import tqdm
 
+    from dmatorch.files import check_variable_size
+
     size = (args.frames or 2000, source.num_subcarriers, source.num_elements)
+    if (num_bytes := 8 * math.prod(size)) > _MOST_BYTES:
+        raise ValueError(
+            f"H of shape {size} is too large: it takes {num_bytes / 2**30:,.1f} GiB of memory, "
+            f"and the limit is {_MOST_BYTES >> 30} GiB a file"
+        )
+    check_variable_size(args.out, "H", num_bytes)
     # A set too large for memory fails here, with NumPy's MemoryError, and not after hours.
     channels = torch.from_numpy(np.empty(size, dtype=np.complex64))
-    generator = torch.Generator().manual_seed(args.seed or 0)
+    generator = torch.Generator(args.device).manual_seed(args.seed or 0)
     with tqdm(total=len(channels), unit="frame", disable=args.quiet, leave=False) as progress:
         for block in channels.split(_FRAMES_PER_STEP):
             block.copy_(source.sample(len(block), generator=generator))

@@ -7,11 +7,11 @@ import torch
 
 from dmatorch._core.checks import (
     check_complex_dtype,
-    check_count,
     check_non_negative,
     check_positive,
     check_shape,
 )
+from dmatorch._core.limits import check_limit
 from dmatorch._core.random import device_of
 
 
@@ -31,7 +31,7 @@ def waveguide_response(
     >>> waveguide_response((2, 2)).abs()
     tensor([1.0000, 0.9684, 1.0000, 0.9684])
     """
-    num_waveguides, length = check_shape(shape)
+    num_waveguides, length = check_array(shape)
     if not math.isfinite(wavenumber):
         raise ValueError(f"wavenumber must be finite, got {wavenumber!r}")
     gamma = complex(check_non_negative("attenuation", attenuation), wavenumber)
@@ -47,9 +47,16 @@ def random_waveguide(
     dtype: torch.dtype = torch.complex64,
 ) -> torch.Tensor:
     """The paper's m `(*batch_shape, N)`: unit modulus and independent uniform phases."""
-    size = (*batch_shape, check_count("num_elements", num_elements))
+    size = (*batch_shape, check_limit("num_elements", num_elements, "elements"))
     phases = uniform_phases(size, generator, check_complex_dtype(dtype).to_real())
     return torch.complex(phases.cos(), phases.sin())
+
+
+def check_array(shape: object) -> tuple[int, int]:
+    """An array's `(D, L)`, within the limit on elements."""
+    checked = check_shape(shape)
+    check_limit("the shape's D·L", math.prod(checked), "elements")
+    return checked
 
 
 def uniform_phases(

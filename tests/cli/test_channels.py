@@ -1,6 +1,7 @@
 import importlib.util
 import shlex
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -119,3 +120,22 @@ def test_an_interrupted_run_keeps_the_earlier_file(tmp_path, monkeypatch):
     (tmp_path / "h.npy").write_bytes(b"old")
     assert run("clustered --out h.npy") == 130
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"old"]
+
+
+def test_a_description_sets_the_array_and_its_band(tmp_path, capsys):
+    array, out = Path(__file__).parents[1] / "fixtures/array_v1.yaml", tmp_path / "h.npy"
+    command = ["channels", "clustered", "--array", str(array), "--frames", "3", "--out", str(out)]
+    for flags, squint in (([], True), (["--no-beam-squint"], False)):
+        assert main(command + flags) == 0
+        source = ClusteredChannels(
+            (2, 3), spacing=(0.6, 0.5), frequencies=[27.72e9, 28e9, 28.28e9], beam_squint=squint
+        )
+        expected = source.sample(3, generator=torch.Generator().manual_seed(0))
+        np.testing.assert_array_equal(np.load(out), expected)
+    assert main([*command, "--subcarriers", "4"]) == 1
+    assert "--subcarriers is set by" in capsys.readouterr().err
+
+
+def test_a_file_too_large_to_read_back_is_refused_at_once(tmp_path, capsys):
+    assert main(["channels", "iid", "--frames", "50000000", "--out", str(tmp_path / "h.npy")]) == 1
+    assert "the limit is 16 GiB" in capsys.readouterr().err

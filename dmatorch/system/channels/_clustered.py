@@ -4,17 +4,14 @@ import math
 
 import torch
 
-from dmatorch._core.checks import (
-    check_count,
-    check_non_negative,
-    check_positive,
-    check_shape,
-    check_spacing,
-)
+from dmatorch._core.checks import check_non_negative, check_positive, check_spacing
+from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import phase_ramp, unit_power
 from dmatorch._core.random import device_of
+from dmatorch.system._waveguide import check_array
 from dmatorch.system.channels._geometry import steering_vector
-from dmatorch.system.channels._source import check_delay_spread
+from dmatorch.system.channels._source import check_delay_spread, subcarrier_offsets
+from dmatorch.system.hardware._checks import Values
 
 _CLUSTERS = 14
 _RAYS = 4  # In each cluster.
@@ -35,7 +32,7 @@ class ClusteredChannels:
     Args:
         shape: `(D, L)`, waveguides and elements on each.
         num_subcarriers: K.
-        carrier_frequency: in hertz. It only sets the default spreads, which narrow as it rises.
+        carrier_frequency: in hertz. The default spreads narrow as it rises.
         subcarrier_spacing: in hertz.
         spacing: in wavelengths: one number, or (between waveguides, along a waveguide).
         los_probability: the share of frames that have a direct ray.
@@ -43,6 +40,9 @@ class ClusteredChannels:
             delays are drawn from; 0.6 of it beside a direct ray. By default 75 ns at 28 GHz.
         angular_spread: in radians, the median spread of the clusters' azimuths. By default
             0.35 at 28 GHz. The spreads in elevation and within a cluster are in proportion.
+        frequencies: the subcarriers `(K,)` in hertz, such as a `DMA`'s, in place of
+            `num_subcarriers` and `subcarrier_spacing`, which centre them on the carrier.
+        beam_squint: steer each subcarrier at its own wavelength, and not at the carrier's.
 
     >>> H = ClusteredChannels((2, 8)).sample(5, generator=torch.Generator().manual_seed(0))
     >>> H.shape, round(H[0].abs().square().mean().item(), 4)
@@ -60,17 +60,22 @@ class ClusteredChannels:
         los_probability: float = 0.4,
         delay_spread: float | None = None,
         angular_spread: float | None = None,
+        frequencies: Values | None = None,
+        beam_squint: bool = False,
     ) -> None:
-        self.shape = check_shape(shape)
-        self.num_subcarriers = check_count("num_subcarriers", num_subcarriers)
-        self.num_elements = math.prod(self.shape)
-        self._subcarrier_spacing = check_positive("subcarrier_spacing", subcarrier_spacing)
+        self.shape = check_array(shape)
+        carrier = check_positive("carrier_frequency", carrier_frequency)
+        self._offsets = subcarrier_offsets(
+            num_subcarriers, subcarrier_spacing, carrier, frequencies, beam_squint=beam_squint
+        )
+        self.num_subcarriers, self.num_elements = len(self._offsets), math.prod(self.shape)
+        self._subcarrier_spacing = float(subcarrier_spacing) if frequencies is None else None
+        self._ratios = (1 + self._offsets / carrier).tolist() if beam_squint else None
         self._spacing = check_spacing(spacing)
         self._los_probability = check_non_negative("los_probability", los_probability)
         if self._los_probability > 1:
             raise ValueError(f"los_probability must be from 0 to 1, got {los_probability!r}")
         # TR 38.901's UMi spreads fall about as the fourth root of (1 GHz + carrier).
-        carrier = check_positive("carrier_frequency", carrier_frequency)
         widening = ((1e9 + _REFERENCE_CARRIER) / (1e9 + carrier)) ** 0.25
         self._delay_spread = check_non_negative(
             "delay_spread", 75e-9 * widening if delay_spread is None else delay_spread
@@ -86,7 +91,7 @@ class ClusteredChannels:
 
     def sample(self, num_frames: int, *, generator: torch.Generator | None = None) -> torch.Tensor:
         """Draw complex64 channels `(num_frames, K, N)` on the generator's device."""
-        count = check_count("num_frames", num_frames)
+        count = check_limit("num_frames", num_frames, "frames")
         step = max(1, _CHUNK // (_CLUSTERS * _RAYS * (self.num_elements + self.num_subcarriers)))
         sizes = [min(step, count - start) for start in range(0, count, step)]
         return torch.cat([self._frames(_Draws(size, generator)) for size in sizes])
@@ -127,10 +132,20 @@ class ClusteredChannels:
         elevation = _DOWNTILT * azimuth.cos() - dip + rise
         # An element's gain falls by 3 dB at 32.5° off broadside, and by 30 dB at most.
         gain = gain * 10 ** (-0.6 * (azimuth / math.radians(65)).square()).clamp(min=-1.5)
-        response = steering_vector(self.shape, azimuth, elevation, spacing=self._spacing)
-        clusters = (gain.unsqueeze(-2) @ response).squeeze(-2)
-        tones = phase_ramp(-self._subcarrier_spacing * delay.squeeze(-1), self.num_subcarriers)
-        return unit_power(tones.mT @ clusters)
+
+        def clusters(ratio: float) -> torch.Tensor:
+            spacing = self._spacing[0] * ratio, self._spacing[1] * ratio
+            response = steering_vector(self.shape, azimuth, elevation, spacing=spacing)
+            return (gain.unsqueeze(-2) @ response).squeeze(-2)
+
+        if self._subcarrier_spacing is None:
+            tones = torch.exp(-2j * math.pi * delay * (self._offsets - self._offsets[0]).to(delay))
+        else:
+            tones = phase_ramp(-self._subcarrier_spacing * delay.squeeze(-1), self.num_subcarriers)
+        if self._ratios is None:
+            return unit_power(tones.mT @ clusters(1.0))
+        rows = zip(tones.mT.split(1, dim=1), self._ratios, strict=True)
+        return unit_power(torch.cat([tone @ clusters(ratio) for tone, ratio in rows], dim=1))
 
 
 def _either(direct: torch.Tensor, with_ray: float, without: float) -> torch.Tensor:

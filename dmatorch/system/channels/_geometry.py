@@ -2,8 +2,9 @@
 
 import torch
 
-from dmatorch._core.checks import check_shape, check_spacing
+from dmatorch._core.checks import check_spacing
 from dmatorch._core.linalg import phase_ramp
+from dmatorch.system._waveguide import check_array
 
 
 def steering_vector(
@@ -25,7 +26,7 @@ def steering_vector(
     >>> steering_vector((2, 3), math.pi / 6, 0.0).angle().rad2deg().round().remainder(360)
     tensor([  0.,  90., 180.,   0.,  90., 180.])
     """
-    num_waveguides, length = check_shape(shape)
+    num_waveguides, length = check_array(shape)
     between, along = check_spacing(spacing)
     azimuth, elevation = _as_angles(azimuth, elevation)
     rows = phase_ramp(-between * elevation.sin(), num_waveguides)

@@ -2,7 +2,7 @@
 
 import torch
 
-from dmatorch._core.checks import check_count
+from dmatorch._core.limits import check_limit
 from dmatorch._core.random import device_of
 
 
@@ -14,12 +14,13 @@ class IIDChannels:
     """
 
     def __init__(self, num_subcarriers: int = 8, num_elements: int = 16) -> None:
-        self.num_subcarriers = check_count("num_subcarriers", num_subcarriers)
-        self.num_elements = check_count("num_elements", num_elements)
+        self.num_subcarriers = check_limit("num_subcarriers", num_subcarriers, "subcarriers")
+        self.num_elements = check_limit("num_elements", num_elements, "elements")
 
     def sample(self, num_frames: int, *, generator: torch.Generator | None = None) -> torch.Tensor:
         """Draw complex64 channels `(num_frames, K, N)` on the generator's device."""
-        size = (check_count("num_frames", num_frames), self.num_subcarriers, self.num_elements)
+        count = check_limit("num_frames", num_frames, "frames")
+        size = (count, self.num_subcarriers, self.num_elements)
         return torch.randn(
             size, dtype=torch.complex64, generator=generator, device=device_of(generator)
         )

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from dmatorch._core.checks import check_count
+from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import unit_power
 from dmatorch._core.random import device_of
 
@@ -27,6 +28,8 @@ class RecordedChannels:
                 "channels must have shape (frames, subcarriers, elements) with no empty axis, "
                 f"got {tuple(frames.shape)}"
             )
+        check_limit("the channels' K", frames.shape[1], "subcarriers")
+        check_limit("the channels' N", frames.shape[2], "elements")
         _check_frames(frames, not_finite="hold NaN or infinity", zero="are all zero")
         if normalize:
             self.channels = unit_power(frames).to(torch.complex64)
@@ -53,8 +56,9 @@ class RecordedChannels:
 
     def sample(self, num_frames: int, *, generator: torch.Generator | None = None) -> torch.Tensor:
         """Draw complex64 channels `(num_frames, K, N)` on the device of `channels`."""
-        size = (check_count("num_frames", num_frames),)
-        index = torch.randint(len(self), size, generator=generator, device=device_of(generator))
+        size = (check_limit("num_frames", num_frames, "frames"),)
+        device = device_of(generator) or self.channels.device
+        index = torch.randint(len(self), size, generator=generator, device=device)
         return self.channels[index.to(self.channels.device)]
 
     def split(self, num_held_out: int) -> tuple["RecordedChannels", "RecordedChannels"]:

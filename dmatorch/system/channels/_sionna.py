@@ -8,10 +8,13 @@ from typing import Any
 
 import torch
 
-from dmatorch._core.checks import check_count, check_positive, check_shape, check_spacing
+from dmatorch._core.checks import check_positive, check_spacing
+from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import unit_power
 from dmatorch._core.random import device_of
-from dmatorch.system.channels._source import check_delay_spread
+from dmatorch.system._waveguide import check_array
+from dmatorch.system.channels._source import check_delay_spread, subcarrier_offsets
+from dmatorch.system.hardware._checks import Values
 
 _MODELS = ("umi", "uma", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
 _CHUNK = 4096  # Frames times elements simulated at once, which bounds Sionna's memory.
@@ -36,6 +39,10 @@ class SionnaChannels:
         spacing: in wavelengths: one number, or (between waveguides, along a waveguide).
         delay_spread: a CDL model's rms delay spread in seconds, by default 100 ns. UMi and UMa
             draw their own.
+        frequencies: the subcarriers `(K,)` in hertz, such as a `DMA`'s, in place of
+            `num_subcarriers` and `subcarrier_spacing`, which centre them on the carrier.
+        beam_squint: steer each subcarrier at its own wavelength, and not at the carrier's.
+            The same paths are then simulated once for each, which takes K times as long.
     """
 
     def __init__(
@@ -48,12 +55,13 @@ class SionnaChannels:
         subcarrier_spacing: float = 1.44e6,
         spacing: float | tuple[float, float] = 0.5,
         delay_spread: float | None = None,
+        frequencies: Values | None = None,
+        beam_squint: bool = False,
     ) -> None:
         if not isinstance(model, str) or model.lower() not in _MODELS:
             raise ValueError(f"model must be one of {', '.join(_MODELS)}, got {model!r}")
         self._model = model.lower()
-        self.shape = check_shape(shape)
-        self.num_subcarriers = check_count("num_subcarriers", num_subcarriers)
+        self.shape = check_array(shape)
         self.num_elements = math.prod(self.shape)
         self._carrier_frequency = check_positive("carrier_frequency", carrier_frequency)
         if not 0.5e9 <= self._carrier_frequency <= 100e9:
@@ -61,7 +69,13 @@ class SionnaChannels:
                 "carrier_frequency must be from 0.5e9 to 100e9 hertz, the range of TR 38.901, "
                 f"got {carrier_frequency!r}"
             )
-        self._subcarrier_spacing = check_positive("subcarrier_spacing", subcarrier_spacing)
+        carrier = self._carrier_frequency
+        self._offsets = subcarrier_offsets(
+            num_subcarriers, subcarrier_spacing, carrier, frequencies, beam_squint=beam_squint
+        )
+        self.num_subcarriers = len(self._offsets)
+        self._subcarrier_spacing = float(subcarrier_spacing) if frequencies is None else None
+        self._ratios = (1 + self._offsets / carrier).tolist() if beam_squint else [1.0]
         self._spacing = check_spacing(spacing)
         if delay_spread is not None and not self._model.startswith("cdl"):
             raise ValueError(f"delay_spread is for CDL models; {self._model} draws its own")
@@ -76,26 +90,32 @@ class SionnaChannels:
 
         They are returned on the generator's device. Sionna's own random state is left as it was.
         """
-        count = check_count("num_frames", num_frames)
-        seed = torch.randint(2**62, (), generator=generator, device=device_of(generator))
+        count = check_limit("num_frames", num_frames, "frames")
+        seed = torch.randint(2**62, (), generator=generator, device=device_of(generator) or "cpu")
         step = max(1, _CHUNK // self.num_elements)
         phy = _import_sionna()
-        with _seeded(phy, int(seed)), torch.no_grad():
+        with _seeded(phy, int(seed)), torch.no_grad(), torch.device("cpu"):
             chunks = [self._frames(phy, min(step, count - at)) for at in range(0, count, step)]
-        return torch.cat(chunks).to(seed.device)
+        return torch.cat(chunks).to(device_of(generator) or torch.get_default_device())
 
     def _frames(self, phy: Any, count: int) -> torch.Tensor:
-        gains, delays = self._paths(phy, count)
-        frequencies = phy.channel.subcarrier_frequencies(
-            self.num_subcarriers, self._subcarrier_spacing, **_PLACEMENT
-        )
-        response = phy.channel.cir_to_ofdm_channel(frequencies, gains, delays)
+        offsets = self._offsets.float()
+        if self._subcarrier_spacing is not None:
+            offsets = phy.channel.subcarrier_frequencies(
+                self.num_subcarriers, self._subcarrier_spacing, **_PLACEMENT
+            )
+        generator, bands = phy.config.torch_rng("cpu"), []
+        start = generator.get_state()
+        for ratio, band in zip(self._ratios, offsets.chunk(len(self._ratios)), strict=True):
+            generator.set_state(start)  # The same paths, on an array that is `ratio` times as wide.
+            bands.append(phy.channel.cir_to_ofdm_channel(band, *self._paths(phy, count, ratio)))
+        response = torch.cat(bands, dim=-1)
         # Sionna counts elements down each column first: its index is l·D + d.
         num_waveguides, length = self.shape
         grid = response.reshape(count, length, num_waveguides, self.num_subcarriers)
         return unit_power(grid.permute(0, 3, 2, 1).flatten(2))
 
-    def _paths(self, phy: Any, count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    def _paths(self, phy: Any, count: int, ratio: float) -> tuple[torch.Tensor, torch.Tensor]:
         """Sionna's path gains and delays for `count` frames."""
         tr38901 = phy.channel.tr38901
         common = {"carrier_frequency": self._carrier_frequency, **_PLACEMENT}
@@ -103,8 +123,8 @@ class SionnaChannels:
         station = tr38901.AntennaArray(
             *self.shape,
             antenna_pattern="38.901",
-            vertical_spacing=self._spacing[0],
-            horizontal_spacing=self._spacing[1],
+            vertical_spacing=self._spacing[0] * ratio,
+            horizontal_spacing=self._spacing[1] * ratio,
             **vertical,
         )
         user = tr38901.Antenna(antenna_pattern="omni", **vertical)
@@ -128,7 +148,7 @@ def _keep_torch_random_state() -> AbstractContextManager[None]:
 
 def _import_sionna() -> Any:
     try:
-        with _keep_torch_random_state():  # The first import reseeds PyTorch.
+        with _keep_torch_random_state(), torch.device("cpu"):  # The first import reseeds PyTorch.
             return importlib.import_module("sionna.phy")
     except ImportError as error:
         raise ImportError(

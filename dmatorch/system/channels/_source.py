@@ -4,6 +4,10 @@ from typing import Protocol, runtime_checkable
 
 import torch
 
+from dmatorch._core.checks import check_positive
+from dmatorch._core.limits import check_limit
+from dmatorch.system.hardware._checks import Values, checked_frequencies
+
 
 @runtime_checkable
 class ChannelSource(Protocol):
@@ -26,6 +30,20 @@ class ChannelSource(Protocol):
 
         Given a `generator`, the result depends on it alone and global random state is untouched.
         """
+
+
+def subcarrier_offsets(
+    count: int, spacing: float, carrier: float, frequencies: Values | None, *, beam_squint: bool
+) -> torch.Tensor:
+    """Each subcarrier's distance `(K,)` from the carrier in hertz, as float64 on the CPU."""
+    if frequencies is not None:
+        return checked_frequencies("frequencies", frequencies, carrier) - carrier
+    K = check_limit("num_subcarriers", count, "subcarriers")
+    steps = torch.arange(K, dtype=torch.float64, device="cpu") - (K - 1) / 2
+    offsets = check_positive("subcarrier_spacing", spacing) * steps
+    if beam_squint:
+        checked_frequencies("the subcarriers", carrier + offsets, carrier)
+    return offsets
 
 
 def check_delay_spread(value: float) -> None:

@@ -6,9 +6,8 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_complex, check_positive, check_shape, check_spacing
+from dmatorch._core.checks import check_complex, check_positive, check_spacing
 from dmatorch._core.kept import Kept
-from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import phase_ramp
 from dmatorch._core.module import RealStateModule
 from dmatorch.system._beamformers import (
@@ -20,6 +19,7 @@ from dmatorch.system._beamformers import (
     table_of_bits,
 )
 from dmatorch.system._sensing import Sensing
+from dmatorch.system._waveguide import check_array
 from dmatorch.system.hardware._checks import (
     Values,
     checked,
@@ -100,8 +100,8 @@ class DMA(RealStateModule):
         biases: Values | None = None,
     ) -> None:
         super().__init__()
-        self.shape, self.spacing = check_shape(shape), check_spacing(spacing)
-        N = self.num_elements = check_limit("D·L", math.prod(self.shape), "elements")
+        self.shape, self.spacing = check_array(shape), check_spacing(spacing)
+        N = self.num_elements = math.prod(self.shape)
         carrier = self.carrier_frequency = check_positive("carrier_frequency", carrier_frequency)
         self.waveguide = None if waveguide is None else checked_waveguide(waveguide, N)
         band = None
