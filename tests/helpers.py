@@ -19,6 +19,7 @@ from dmatorch.system import designs
 from dmatorch.system.channels import ClusteredChannels, IIDChannels
 
 PLAIN = ("als", "closed form", "closed form, decisions", "layer", "layer, decisions")
+PLAIN += ("layer, rank one", "layer, rank one, decisions")
 PRIORS = ("gaussian", "mixture", "learned")
 
 
@@ -58,6 +59,7 @@ def make_prior(kind, K=3, N=4):
 def make_layer(kind, K=3, P=8, N=4):
     return DMAParafacReceiver(
         LorentzianBeamformer(P, N, generator=seeded(3)),
+        rank_one="rank one" in kind,
         constellation=QAM(16) if "decisions" in kind else None,
         prior=make_prior(kind, K, N) if kind in PRIORS else None,
     )

@@ -6,15 +6,26 @@ from collections.abc import Sequence
 from numbers import Integral, Real
 
 import torch
+from torch.autograd import forward_ad
 
 COMPLEX_DTYPES = (torch.complex64, torch.complex128)
 
 
 def is_eager(*tensors: torch.Tensor) -> bool:
     """Whether Python may branch on these values: not under `torch.func`, export or compile."""
-    return not torch.compiler.is_compiling() and all(
-        torch.func.debug_unwrap(tensor) is tensor and not tensor.is_meta for tensor in tensors
-    )
+    if torch.compiler.is_compiling():
+        return False
+    for tensor in tensors:
+        if torch.func.debug_unwrap(tensor) is not tensor or tensor.is_meta:
+            return False
+    return True
+
+
+def has_derivative(tensor: torch.Tensor) -> bool:
+    """Whether reverse or forward differentiation follows what is computed from `tensor`."""
+    if tensor.requires_grad and torch.is_grad_enabled():
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def surely_finite(*tensors: torch.Tensor) -> bool:
@@ -74,14 +85,18 @@ def check_variance(value: object, like: torch.Tensor) -> torch.Tensor:
 
 def check_count(name: str, value: object, *, minimum: int = 1) -> int:
     """A whole number of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or int(value) < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}")
     return int(value)
 
 
 def check_positive(name: str, value: object) -> float:
     """A finite number above 0."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (float, Real))
+        or not 0 < float(value) < math.inf
+    ):
         raise ValueError(f"{name} must be a finite number above 0, got {value!r}")
     return float(value)
 
@@ -106,7 +121,11 @@ def check_spacing(spacing: object) -> tuple[float, float]:
 
 def check_non_negative(name: str, value: object) -> float:
     """A finite number of at least 0."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, (float, Real))
+        or not 0 <= float(value) < math.inf
+    ):
         raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     return float(value)
 

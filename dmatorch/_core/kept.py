@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
-from torch.autograd import forward_ad
 
-from dmatorch._core.checks import is_eager
+from dmatorch._core.checks import has_derivative, is_eager
 
 Result = TypeVar("Result")
 
@@ -22,11 +21,7 @@ class Kept:
         self._results: dict[object, tuple[torch.Tensor, Any]] = {}
 
     def __call__(self, function: Callable[[torch.Tensor], Result], tensor: torch.Tensor) -> Result:
-        if (
-            not is_eager(tensor)
-            or (tensor.requires_grad and torch.is_grad_enabled())
-            or forward_ad.unpack_dual(tensor).tangent is not None
-        ):
+        if not is_eager(tensor) or has_derivative(tensor):
             return function(tensor)
         key = (function, tensor.dtype, tensor.device, torch.is_inference_mode_enabled())
         kept = self._results.get(key)

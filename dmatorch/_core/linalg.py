@@ -6,14 +6,19 @@ import torch
 
 from dmatorch._core.checks import is_eager
 
-# Each squaring doubles the power, so this many resolve eigenvalues that differ by 0.5%.
-_MAX_SQUARINGS = 12
+# Each round raises a matrix to the 8th power, so these resolve eigenvalues that differ by 0.5%.
+_MAX_ROUNDS = 4
 
 
 def norm(values: torch.Tensor, num_axes: int) -> torch.Tensor:
     """The Euclidean norm over the last `num_axes` axes; faster than PyTorch's complex one."""
     pairs = torch.view_as_real(values.resolve_conj())
-    return torch.linalg.vector_norm(pairs, dim=tuple(range(-num_axes - 1, 0)))
+    return torch.linalg.vector_norm(pairs, 2, (-5, -4, -3, -2, -1)[4 - num_axes :])
+
+
+def energy(values: torch.Tensor, num_axes: int) -> torch.Tensor:
+    """Σ |values|² over the last `num_axes` axes."""
+    return norm(values, num_axes).square()
 
 
 def power(values: torch.Tensor) -> torch.Tensor:
@@ -32,37 +37,36 @@ def nonzero(denominator: torch.Tensor) -> torch.Tensor:
     return torch.where(denominator > torch.finfo(denominator.dtype).tiny ** 0.5, denominator, 1)
 
 
-def leading_eigenvector(gram: torch.Tensor) -> torch.Tensor:
-    """The leading eigenvector `(B, n)` of positive semi-definite matrices, at some scale.
+def leading_eigenpair(gram: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Of positive semi-definite matrices, the leading eigenvector `(B, n, 1)` at some scale, and
+    its eigenvalue `(B, 1, 1)` to a part in a thousand, above 0 and without gradient.
 
     Repeated squaring replaces `eigh`, whose gradient is infinite at repeated eigenvalues such
     as the zeros of a noiseless frame.
     """
-    eps = torch.finfo(gram.dtype).eps
-    matrix = scaled(gram, 1 / nonzero(_trace(gram)))
-    for _ in range(_MAX_SQUARINGS):
-        matrix = matrix @ matrix
-        purity = _trace(matrix)
-        # 1 − purity is twice the other eigenvalues' share before this squaring. The squaring and
-        # the product below raise that share to the fourth power.
-        if is_eager(purity) and not ((purity < 1 - eps**0.25) & (purity > 0)).any():
+    number = torch.finfo(gram.dtype)
+    # At unit trace, an 8th power whose trace is above this has a second eigenvalue so small that
+    # the last product below leaves only rounding of it.
+    converged = (1 + number.eps ** (1 / 16)) ** -7
+    matrix = gram
+    value = trace = _diagonal(gram).sum(1).clamp_min(number.tiny**0.5).view(-1, 1, 1)
+    for done in range(1, _MAX_ROUNDS + 1):
+        matrix = torch.linalg.matrix_power(matrix * trace.reciprocal(), 8)
+        diagonal = _diagonal(matrix)
+        trace = diagonal.sum(1).clamp_min(number.tiny**0.5).view(-1, 1, 1)
+        value = value * trace.pow(8**-done)
+        if is_eager(trace) and trace.numel() and trace.min().item() > converged:
             break
-        matrix = scaled(matrix, 1 / nonzero(purity))
-    strongest = matrix.diagonal(dim1=-2, dim2=-1).real.argmax(-1)
-    column = matrix.gather(-1, strongest[:, None, None].expand(-1, matrix.shape[-1], 1))
-    return (matrix * column.mT).sum(-1)
+    strongest = diagonal.argmax(1).view(-1, 1, 1).expand(-1, gram.shape[1], 1)
+    return torch.bmm(matrix, matrix.gather(2, strongest)), value
 
 
 def solve_hermitian(matrix: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
     """Solve `matrix` · x = row for each of `rows (..., r, n)`; the matrices are semi-definite."""
     # Far below rounding for a live element, and enough to solve for a dead one.
-    ridge = torch.finfo(matrix.dtype).eps ** 2 * nonzero(_trace(matrix.detach()))
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridge.unsqueeze(-1)
+    ridge = torch.finfo(matrix.dtype).eps ** 2 * nonzero(_diagonal(matrix).sum(-1, keepdim=True))
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridge
     return torch.linalg.solve_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1), rows.mT).result.mT
-
-
-def _trace(matrix: torch.Tensor) -> torch.Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1).real.sum(-1)
 
 
 def unit_power(channels: torch.Tensor) -> torch.Tensor:
@@ -79,3 +83,8 @@ def phase_ramp(cycles: torch.Tensor, length: int) -> torch.Tensor:
     steps = torch.arange(length, dtype=cycles.dtype, device=cycles.device)
     phase = cycles.unsqueeze(-1) * (2 * math.pi * steps)
     return torch.complex(phase.cos(), phase.sin())
+
+
+def _diagonal(matrix: torch.Tensor) -> torch.Tensor:
+    """That of Hermitian matrices, without gradient."""
+    return matrix.detach().diagonal(0, -2, -1).real

@@ -7,6 +7,7 @@ import torch
 
 from dmatorch._core.checks import broadcast_batches, check_complex, check_count, check_variance
 from dmatorch._core.linalg import power
+from dmatorch.system import Sensing, as_sensing, singular_values
 from dmatorch.system.designs import check_size
 
 
@@ -18,16 +19,18 @@ class CramerRaoBound:
     symbols: torch.Tensor
 
 
-def noise_gain(training_matrix: torch.Tensor) -> torch.Tensor:
+def noise_gain(training_matrix: torch.Tensor | Sensing) -> torch.Tensor:
     """tr((FᴴF)⁻¹) for `F (..., P, N)`: the one number by which F sets the error of G.
 
-    It is infinite where F lacks full column rank.
+    It is infinite where F lacks full column rank. For a `Sensing` it is that of the whitened A,
+    averaged over the subcarriers.
     """
-    F = check_complex("training_matrix", training_matrix, "PN")
-    P, N = F.shape[-2:]
-    values = torch.linalg.svdvals(F)
-    full = (values[..., -1] > max(P, N) * torch.finfo(F.dtype).eps * values[..., 0]) & (P >= N)
-    return torch.where(full, torch.where(full[..., None], values, 1).pow(-2).sum(-1), math.inf)
+    sensing = as_sensing(training_matrix).whitened()
+    P, n = sensing.num_states, sensing.num_elements // sensing.num_chains
+    values = singular_values(sensing)
+    full = (values[..., -1] > max(P, n) * torch.finfo(values.dtype).eps * values[..., 0]) & (n <= P)
+    gains = torch.where(full, torch.where(full[..., None], values, 1).pow(-2).sum(-1), math.inf)
+    return gains.sum(-1).mean(-1)
 
 
 def lorentzian_bound(num_states: int, num_elements: int) -> float:
@@ -54,7 +57,7 @@ def lorentzian_bound(num_states: int, num_elements: int) -> float:
 
 
 def all_pilots_error(
-    training_matrix: torch.Tensor,
+    training_matrix: torch.Tensor | Sensing,
     symbols: torch.Tensor,
     *,
     noise_variance: float | torch.Tensor,
@@ -63,6 +66,8 @@ def all_pilots_error(
     """E‖Ĝ − G‖² = σ² K tr((FᴴF)⁻¹) / ‖s‖² `(...)` of least squares with every symbol known."""
     gain, s = noise_gain(training_matrix), check_complex("symbols", symbols, "T")
     variance = check_variance(noise_variance, s)
+    if (K := as_sensing(training_matrix).num_subcarriers) not in (None, num_subcarriers):
+        raise ValueError(f"the weights are for K = {K} subcarriers, got K = {num_subcarriers}")
     broadcast_batches(
         training_matrix=gain.shape, symbols=s.shape[:-1], noise_variance=variance.shape
     )
@@ -72,7 +77,7 @@ def all_pilots_error(
 def cramer_rao_bound(
     effective_channel: torch.Tensor,
     symbols: torch.Tensor,
-    training_matrix: torch.Tensor,
+    training_matrix: torch.Tensor | Sensing,
     *,
     noise_variance: float | torch.Tensor,
     num_pilots: int = 1,
@@ -89,18 +94,18 @@ def cramer_rao_bound(
     """
     G = check_complex("effective_channel", effective_channel, "KN")
     s = check_complex("symbols", symbols, "T")
-    F = check_complex("training_matrix", training_matrix, "PN").to(G)
-    if G.shape[-1] != F.shape[-1]:
+    F = as_sensing(training_matrix).to(G).whitened()
+    if G.shape[-1] != F.num_elements:
         raise ValueError(
             f"G (..., K, N) and F (..., P, N) must agree on N, got {tuple(G.shape)} and "
-            f"{tuple(F.shape)}"
+            f"{tuple(F.weights.shape)}"
         )
     if check_count("num_pilots", num_pilots) > s.shape[-1]:
         raise ValueError(f"num_pilots must be at most T = {s.shape[-1]}, got {num_pilots}")
     variance = check_variance(noise_variance, G)
     known = all_pilots_error(F, s, noise_variance=variance, num_subcarriers=G.shape[-2])
     broadcast_batches(effective_channel=G.shape[:-2], others=known.shape)
-    per_energy = variance / power(G @ F.mT).sum((-2, -1))
+    per_energy = variance / power(F.apply(G)).sum((-2, -1))
     energies = power(s)
     pilot_energy = energies[..., :num_pilots].sum(-1)
     scale_error = per_energy * power(G).sum((-2, -1)) * (1 / pilot_energy - 1 / energies.sum(-1))

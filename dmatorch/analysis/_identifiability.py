@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 
 from dmatorch._core.checks import check_complex, check_count
-from dmatorch.system import designs, random_waveguide
+from dmatorch.system import Sensing, designs, random_waveguide
 
 # Past these sizes a quantity is reported as None: too many column subsets, or entries of U.
 _MAX_SUBSETS = 50_000
@@ -61,13 +61,20 @@ class IdentifiabilityReport:
 
 
 def identifiability(
-    channel: torch.Tensor, mixed_symbols: torch.Tensor, training_matrix: torch.Tensor
+    channel: torch.Tensor, mixed_symbols: torch.Tensor, training_matrix: torch.Tensor | Sensing
 ) -> IdentifiabilityReport:
     """Report on the factors H `(K, N)`, X `(T, N)` and F `(P, N)`. In the paper X = s mᵀ.
 
     Ranks use tolerances scaled by the factors, not by the matrix under test: for a rank-one X
     every entry of U is rounding error, which a relative tolerance would call full rank.
     """
+    if isinstance(training_matrix, Sensing):
+        if training_matrix.per_subcarrier:
+            raise ValueError(
+                "weights that differ by subcarrier make no PARAFAC model; G and s are unique "
+                "where noise_gain is finite"
+            )
+        training_matrix = training_matrix.matrix
     named = {"channel": channel, "mixed_symbols": mixed_symbols, "training_matrix": training_matrix}
     for (name, factor), axes in zip(named.items(), ("KN", "TN", "PN"), strict=True):
         check_complex(name, factor, axes)

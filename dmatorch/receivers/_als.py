@@ -6,14 +6,15 @@ from functools import partial
 import numpy as np
 import torch
 
-from dmatorch._core.checks import check_complex, check_count, check_non_negative, is_eager
+from dmatorch._core.checks import check_complex, check_non_negative, is_eager
+from dmatorch._core.limits import check_limit
 from dmatorch.receivers._door import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._rank_one import solve_least_squares
+from dmatorch.receivers._rank_one import fit_channel
 from dmatorch.receivers._residual import relative_residual
 from dmatorch.receivers._step import Factors, Filtered, als_step, split_rank_one
-from dmatorch.receivers._symbols import fit_symbols, symbol_gram
-from dmatorch.system import QAM, Sensing, as_sensing, factorise
+from dmatorch.receivers._symbols import fit_symbols
+from dmatorch.system import QAM, Factorisation, Sensing, as_sensing, factorise
 
 Step = Callable[[Filtered, torch.Tensor], Factors]
 MAX_ITERATIONS = 100
@@ -48,7 +49,7 @@ def als(
     """
     solver = partial(
         _solve,
-        max_iterations=check_count("max_iterations", max_iterations),
+        max_iterations=check_limit("max_iterations", max_iterations, "iterations"),
         tolerance=check_non_negative("tolerance", tolerance),
     )
     if init is None:
@@ -58,20 +59,18 @@ def als(
 
 def solve_unrolled(problem: Problem, depth: int, constellation: QAM | None) -> Estimate:
     """`depth` of the paper's steps, from an X whose every column is the closed form's symbols."""
-    filtered, rows = _matched_filter(problem)
-    s, started = fit_symbols(rows, problem.pilots, symbol_gram(rows))
+    factorisation = factorise(problem.sensing)
+    filtered, rows = _matched_filter(problem, factorisation)
+    s, started = fit_symbols(rows, problem.pilots)
     X = (s / s.detach().abs().amax(1, keepdim=True)).unsqueeze(-1)
     for _ in range(depth):
         H, X, _ = factors = als_step(filtered, X)
     G, s, found = split_rank_one(H, X, problem.pilots)
-    found, predicted = started & found, None
-    if constellation is None:
-        residual = relative_residual(problem, H, X, factors.explained)
-    else:
-        fit = solve_least_squares(problem, 0, constellation, start=s)
-        G, s, residual = fit.effective_channel, fit.symbols, fit.residual
-        predicted = fit.predicted_nmse
-    return problem.estimate(G, s, residual, depth, found, predicted)
+    found = started & found
+    if constellation is not None:
+        return fit_channel(problem, factorisation, rows, s, found, depth, constellation)
+    residual = relative_residual(problem, H, X, factors.explained)
+    return problem.estimate(G, s, residual, depth, found)
 
 
 def random_start(
@@ -91,7 +90,7 @@ def iterate(
     problem: Problem, step: Step, X: torch.Tensor, max_iterations: int, tolerance: float
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
     """Repeat `step` from X, and return each frame's H, X, residual and count of iterations."""
-    filtered = _matched_filter(problem)[0]
+    filtered = _matched_filter(problem, factorise(problem.sensing))[0]
     new = step(filtered, X)
     iterations = torch.ones_like(problem.energy, dtype=torch.int64)
     if tolerance == 0:
@@ -141,8 +140,7 @@ def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Estimate:
     return problem.estimate(G, s, residual, iterations, found & started)
 
 
-def _matched_filter(problem: Problem) -> tuple[Filtered, torch.Tensor]:
+def _matched_filter(problem: Problem, factors: Factorisation) -> tuple[Filtered, torch.Tensor]:
     """Also the frames `(B, T, K·N)` on an orthonormal basis of F's columns."""
-    factors = factorise(problem.sensing)
     rows = factors.project(problem.y).transpose(1, 2).contiguous()
     return Filtered(factors.matched_filter(rows), problem.sensing.gram()), rows.flatten(2)

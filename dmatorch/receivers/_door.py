@@ -9,7 +9,13 @@ from typing import Any, TypeVar
 
 import torch
 
-from dmatorch._core.checks import broadcast_batches, check_variance, is_eager, surely_finite
+from dmatorch._core.checks import (
+    broadcast_batches,
+    check_variance,
+    has_derivative,
+    is_eager,
+    surely_finite,
+)
 from dmatorch._core.linalg import scaled
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._screening import (
@@ -81,8 +87,12 @@ def solve_frames(
     noise_variance: float | torch.Tensor | None = None,
     init: torch.Tensor | None = None,
     inverts: Inverts = "gram",
+    plain: bool = True,
 ) -> Result:
-    """Check the arguments, run `solver` on them, and give its result the caller's shape."""
+    """Check the arguments, run `solver` on them, and give its result the caller's shape.
+
+    A `plain` solver has no parameters and calls no code of the user's.
+    """
     sensing = as_sensing(training_matrix)
     check_shapes(y, sensing, pilots, init, inverts)
     variance = None if noise_variance is None else check_variance(noise_variance, y)
@@ -93,8 +103,10 @@ def solve_frames(
         **({} if variance is None else {"noise_variance": variance.shape}),
         **({} if init is None else {"init": init.shape[:-2]}),
     )
-    given = (y, sensing.weights, pilots, variance, init)
-    eager = is_eager(*(tensor for tensor in given if tensor is not None))
+    given = [value for value in (y, sensing.weights, pilots, variance, init) if value is not None]
+    eager = is_eager(*given)
+    # Autograd's bookkeeping is a fifth of a single frame's time, even where it records nothing.
+    lean = plain and eager and not any(map(has_derivative, given))
 
     def flat(tensor: torch.Tensor, num_axes: int) -> torch.Tensor:
         frame = tensor.shape[tensor.ndim - num_axes :]
@@ -102,7 +114,7 @@ def solve_frames(
             tensor = tensor.expand((*batch, *frame))
         return tensor if len(batch) == 1 else tensor.reshape((math.prod(batch), *frame))
 
-    with _no_autocast(y.device):
+    with _no_autocast(y.device), torch.inference_mode() if lean else nullcontext():
         dtype = y.dtype
         sensing, y, size, good_matrix = screen_matrix(sensing, y, inverts, eager)
         pilots, good_pilots = screen_pilots(pilots.to(y), eager)
@@ -120,11 +132,13 @@ def solve_frames(
         else:
             run = partial(run, size=size)
         result = _in_pieces(run, frames) if eager else run(**frames)
-    if y.dtype != dtype:
-        result = _mapped(result, lambda _, value: _narrowed(value, dtype))
-    if len(batch) == 1:
-        return result
-    return _mapped(result, lambda _, value: value.reshape((*batch, *value.shape[1:])))
+
+    def finished(_: str, value: torch.Tensor) -> torch.Tensor:
+        value = value if y.dtype == dtype else _narrowed(value, dtype)
+        value = value if len(batch) == 1 else value.reshape((*batch, *value.shape[1:]))
+        return value.clone() if lean else value  # An ordinary tensor again.
+
+    return _mapped(result, finished)
 
 
 def _in_pieces(run: Callable[..., Result], frames: dict[str, torch.Tensor]) -> Result:
@@ -187,7 +201,7 @@ def _mapped(result: Result, change: Callable[[str, torch.Tensor], torch.Tensor])
     fields: dict[str, Any] = {
         name: change(name, value) for name, value in vars(result).items() if value is not None
     }
-    return replace(result, **fields)
+    return type(result)(**fields)
 
 
 def _rescaled(value: torch.Tensor, unit: torch.Tensor, exponent: int) -> torch.Tensor:

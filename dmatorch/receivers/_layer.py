@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_count
+from dmatorch._core.limits import check_limit
 from dmatorch.receivers._als import solve_unrolled
 from dmatorch.receivers._base import Receiver
 from dmatorch.receivers._door import Problem, solve_frames
@@ -53,7 +53,7 @@ class DMAParafacReceiver(Receiver):
     ) -> None:
         check_constellation(constellation)
         super().__init__(beamformer, prior, waveguide, dma)
-        self.num_iterations = check_count("num_iterations", num_iterations)
+        self.num_iterations = check_limit("num_iterations", num_iterations, "depth")
         self.rank_one, self.constellation = bool(rank_one), constellation
 
     def forward(
@@ -78,6 +78,7 @@ class DMAParafacReceiver(Receiver):
             pilots,
             noise_variance=noise_variance,
             inverts=inverts if self.prior is None else None,
+            plain=self.prior is None,
         )
 
     def extra_repr(self) -> str:

@@ -23,10 +23,10 @@ def relative_residual(
         error = problem.y - model.reshape(problem.y.shape)
         return norm(error, 3) / problem.energy.sqrt()
     limit = 10 * torch.finfo(H.dtype).eps ** 0.5
-    share = 1 - explained / problem.energy
-    index = (share < limit).nonzero().squeeze(-1)
-    if len(index) == 0:
+    share = (problem.energy - explained) / problem.energy
+    if not share.numel() or share.min().item() >= limit:
         return share.sqrt()
+    index = (share < limit).nonzero().squeeze(-1)
     residual = share.clamp_min(limit).sqrt()
     exact = relative_residual(problem.select(index), H[index], X[index])
     return residual.index_put((index,), exact)

@@ -80,7 +80,8 @@ def screen_matrix(
     if strict and not 0 < size.item() < math.inf:
         raise ValueError(f"the training matrix must be finite and not zero, got norm {size.item()}")
     good = None if strict else size.isfinite() & (size > 0)
-    white, y = _replaced(sensing, good).whitened(), _replaced(sensing, good).whiten(y)
+    finite = _replaced(sensing, good)
+    white, y = finite.whitened(), finite.whiten(y)
     if inverts is not None:
         condition = condition_number(white)
         if good is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from dmatorch._core.linalg import nonzero, power, solve_hermitian
-from dmatorch.receivers._symbols import fit_symbols, remove_symbols, symbol_gram
+from dmatorch.receivers._symbols import fit_symbols, remove_symbols
 
 
 class Filtered(NamedTuple):
@@ -52,8 +52,7 @@ def split_rank_one(
     to share each column's scale between H and X.
     """
     energy = power(H).sum(1, keepdim=True)
-    rows = X * nonzero(energy).sqrt() * (energy > 0)
-    s, found = fit_symbols(rows, pilots, symbol_gram(rows))
+    s, found = fit_symbols(X * nonzero(energy).sqrt() * (energy > 0), pilots)
     return H * remove_symbols(X, s).unsqueeze(1), s, found
 
 

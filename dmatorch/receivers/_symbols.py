@@ -5,7 +5,7 @@ import math
 
 import torch
 
-from dmatorch._core.linalg import leading_eigenvector, nonzero, norm, power, scaled
+from dmatorch._core.linalg import leading_eigenpair, nonzero, norm, power, scaled
 from dmatorch.system import QAM
 
 _DECISION_ROUNDS = 3
@@ -20,48 +20,49 @@ def check_constellation(constellation: object) -> None:
         raise TypeError(f"constellation must be like QAM(64), or None, got {constellation!r}")
 
 
-def symbol_gram(rows: torch.Tensor) -> torch.Tensor | None:
-    """The Gram matrix `(B, T, T)` of `rows (B, T, M)`, unless it would be the larger of the two."""
-    return rows @ rows.mH if rows.shape[1] <= rows.shape[2] else None
-
-
-def fit_symbols(
-    rows: torch.Tensor, pilots: torch.Tensor, gram: torch.Tensor | None
-) -> tuple[torch.Tensor, torch.Tensor]:
+class RankOneFit:
     """The s `(B, T)` that begins with `pilots` and best fits `rows (B, T, M)` ≈ s wᵀ.
 
-    Also returns which frames had any signal in their pilots. `gram` is `symbol_gram(rows)`.
+    Attributes:
+        direction: s `(B, T, 1)` at some scale.
     """
-    num_pilots = pilots.shape[-1]
 
-    def held(values: torch.Tensor) -> torch.Tensor:
-        """With the pilots' rows held to the pilots' direction."""
-        if num_pilots == 1:
-            return values
-        along = pilots.conj().unsqueeze(1) @ values[:, :num_pilots]
-        direction = scaled(pilots, norm(pilots, 1).pow(-2)).unsqueeze(-1)
-        return torch.cat([direction * along, values[:, num_pilots:]], dim=1)
+    def __init__(self, rows: torch.Tensor, pilots: torch.Tensor) -> None:
+        if (num_pilots := pilots.shape[-1]) > 1:  # Hold the pilots' rows to the pilots' direction.
+            unit = scaled(pilots, 1 / norm(pilots, 1)).unsqueeze(-1)
+            rows = torch.cat([unit * (unit.mH @ rows[:, :num_pilots]), rows[:, num_pilots:]], 1)
+        if rows.shape[1] <= rows.shape[2]:
+            gram = torch.bmm(rows, rows.mH)
+            self.direction, value = leading_eigenpair(gram)
+            self._factors = [gram * value.reciprocal()]
+        else:  # A long frame's T × T Gram matrix would be the larger of the two.
+            right, value = leading_eigenpair(rows.mH @ rows)
+            rows = rows * value.rsqrt()
+            self.direction, self._factors = rows @ right, [rows.mH, rows]
 
-    if gram is not None:
-        return anchor(leading_eigenvector(held(held(gram).mH).mH), pilots)
-    rows = held(rows)
-    return anchor((rows * leading_eigenvector(rows.mH @ rows).unsqueeze(1)).sum(-1), pilots)
+    def refit(self, direction: torch.Tensor) -> torch.Tensor:
+        """The s that fits the least-squares w of this one, at about the same scale."""
+        for factor in self._factors:
+            direction = torch.bmm(factor, direction)
+        return direction
 
 
-def anchor(
-    vector: torch.Tensor, pilots: torch.Tensor, found: torch.Tensor | None = None
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """Scale `vector (B, T)` to agree with the pilots, and tell where that was possible.
+def fit_symbols(rows: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """`RankOneFit`'s s `(B, T)`, and which frames had any signal in their pilots."""
+    return anchor(RankOneFit(rows, pilots).direction.squeeze(-1), pilots)
 
-    Pass `found` if that is known already.
-    """
+
+def anchor(vector: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Scale `vector (B, T)` to agree with the pilots, and tell where that was possible."""
     head, data = vector.tensor_split([pilots.shape[-1]], dim=1)
-    overlap, energy = torch.linalg.vecdot(pilots, head), torch.linalg.vecdot(pilots, pilots)
-    if found is None:
-        floor = torch.finfo(vector.dtype).eps * norm(vector.detach(), 1)
-        found = overlap.detach().abs() > floor * energy.detach().real.sqrt()
-    scale = energy / torch.where(found, overlap, energy)
-    return torch.cat([pilots, data * scale.unsqueeze(-1)], dim=1), found
+    if pilots.shape[-1] > 1:  # They act as one pilot that has all their energy.
+        size = norm(pilots, 1).unsqueeze(-1)
+        head, reference = torch.linalg.vecdot(pilots, head).unsqueeze(-1) / size, size
+    else:
+        reference = pilots
+    found = head.abs() > torch.finfo(vector.dtype).eps * vector.abs().amax(1, keepdim=True)
+    scale = reference / torch.where(found, head, reference)
+    return torch.cat([pilots, data * scale], dim=1), found.squeeze(1)
 
 
 def decide(

@@ -8,7 +8,7 @@ import torch
 
 from dmatorch._core.checks import check_complex, check_count, check_non_negative
 from dmatorch._core.kept import Kept, Result
-from dmatorch._core.linalg import nonzero, power
+from dmatorch._core.linalg import energy, nonzero, power
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,26 +169,34 @@ def as_sensing(training_matrix: torch.Tensor | Sensing, kept: Kept | None = None
 
 
 class Factorisation(NamedTuple):
-    """A = QR for each subcarrier and chain, as blocks `(..., K or 1, C, ·, N/C)`."""
+    """A = QR, as one plain matrix each or as blocks `(..., K or 1, C, ·, N/C)`."""
 
     conjugate_basis: torch.Tensor
     triangle: torch.Tensor
     inverse: torch.Tensor  # R⁻ᵀ
-    gains: torch.Tensor  # (..., K or 1, N): the diagonal of (AᴴA)⁻¹
+    noise_gain: torch.Tensor  # (...): tr((AᴴA)⁻¹), averaged over the subcarriers
 
     def project(self, y: torch.Tensor) -> torch.Tensor:
         """The part `(..., K, T, N)` of `y (..., K, T, M)` that a channel can cause, in Q."""
-        return _product(y.unflatten(-1, (-1, self.triangle.shape[-3])).mT, self[0]).flatten(-2)
+        if self.triangle.ndim == 2:
+            return y @ self.conjugate_basis
+        chains = y.unflatten(-1, (-1, self.triangle.shape[-3])).mT
+        return _product(chains, self.conjugate_basis).flatten(-2)
 
     def matched_filter(self, projected: torch.Tensor) -> torch.Tensor:
-        """y · conj(A) from `projected (..., K, T, N)`, on any order of K and T if A has no K."""
-        chains = projected.unflatten(-1, (self.triangle.shape[-3], -1))
-        return _product(chains, self.triangle.conj()).flatten(-2)
+        """y · conj(A) from `projected (..., K, T, N)`; K and T may swap if A has no K."""
+        return self._times(projected, self.triangle.conj())
 
     def solve(self, projected: torch.Tensor) -> torch.Tensor:
         """The G `(..., K, N)` whose projected samples are `projected (..., K, N)`."""
-        chains = projected.unflatten(-1, (1, self.triangle.shape[-3], -1))
-        return _product(chains, self.inverse).flatten(-3)
+        if self.triangle.ndim == 2:
+            return projected @ self.inverse
+        return self._times(projected.unsqueeze(-2), self.inverse).squeeze(-2)
+
+    def _times(self, values: torch.Tensor, blocks: torch.Tensor) -> torch.Tensor:
+        if blocks.ndim == 2:
+            return values @ blocks
+        return _product(values.unflatten(-1, (blocks.shape[-3], -1)), blocks).flatten(-2)
 
 
 def factorise(sensing: Sensing) -> Factorisation:
@@ -197,8 +205,8 @@ def factorise(sensing: Sensing) -> Factorisation:
 
 
 def singular_values(sensing: Sensing) -> torch.Tensor:
-    """Those of each subcarrier's and chain's weights, `(..., K or 1, C, ·)`, without gradient."""
-    return torch.linalg.svdvals(sensing._blocks(sensing.weights.detach()))
+    """Those of each subcarrier's and chain's weights, `(..., K or 1, C, ·)`."""
+    return torch.linalg.svdvals(sensing._blocks(sensing.weights))
 
 
 def condition_number(sensing: Sensing) -> torch.Tensor:
@@ -209,24 +217,25 @@ def condition_number(sensing: Sensing) -> torch.Tensor:
 
 
 def _derived(sensing: Sensing, function: Callable[[torch.Tensor], Result]) -> Result:
-    blocks = sensing._blocks(sensing.weights)
+    F = sensing.weights
+    blocks = F if F.ndim == 2 and sensing.num_chains == 1 else sensing._blocks(F)
     return function(blocks) if sensing.batch_shape else sensing._kept(function, blocks)
 
 
 def _condition(blocks: torch.Tensor) -> torch.Tensor:
     values = torch.linalg.svdvals(blocks)
-    return (values[..., 0] / values[..., -1]).amax((-2, -1))
+    ratios = values[..., 0] / values[..., -1]
+    return ratios if blocks.ndim == 2 else ratios.amax((-2, -1))
 
 
 def _factorise(blocks: torch.Tensor) -> Factorisation:
     Q, R = torch.linalg.qr(blocks)
     identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
     inverse = torch.linalg.solve_triangular(R, identity, upper=True)
-    return Factorisation(Q.conj().resolve_conj(), R, inverse.mT, power(inverse).sum(-1).flatten(-2))
+    gain = energy(inverse, 2) if blocks.ndim == 2 else energy(inverse, 3).mean(-1)
+    return Factorisation(Q.conj().resolve_conj(), R, inverse.mT, gain)
 
 
 def _product(values: torch.Tensor, blocks: torch.Tensor) -> torch.Tensor:
     """`values (..., K, T, C, a)` times `blocks (..., K or 1, C, a, b)`."""
-    if blocks.shape[:-2] == (1, 1):
-        return values @ blocks[0, 0]
     return torch.einsum("...ktca,...kcab->...ktcb", values, blocks)
