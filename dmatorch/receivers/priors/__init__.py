@@ -5,6 +5,7 @@ Any `nn.Module` that takes a `PriorContext` and returns G, or a `Posterior`, is 
 
 from dmatorch.receivers.priors._context import Posterior, PriorContext
 from dmatorch.receivers.priors._gaussian import GaussianPrior
+from dmatorch.receivers.priors._geometric import GeometricPrior
 from dmatorch.receivers.priors._learned import LearnedPrior
 from dmatorch.receivers.priors._mixture import MixturePrior
 
@@ -14,4 +15,4 @@ from dmatorch.receivers.priors._prior import ask as ask
 from dmatorch.receivers.priors._trained_for import TrainedFor as TrainedFor
 from dmatorch.receivers.priors._trained_for import checked_waveguide as checked_waveguide
 
-__all__ = ["GaussianPrior", "LearnedPrior", "MixturePrior", "Posterior", "PriorContext"]
+__all__ = ["GaussianPrior", "GeometricPrior", "LearnedPrior", "MixturePrior", "Posterior", "PriorContext"]

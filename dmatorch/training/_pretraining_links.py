@@ -1,0 +1,167 @@
+"""Random links of every kind that `GeometricPrior` should serve: arrays, channels and states."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, TypeVar
+
+import torch
+
+from dmatorch._core.linalg import phase_ramp, unit_power
+from dmatorch.system import Frames, Sensing, random_waveguide
+from dmatorch.system.channels import ClusteredChannels, IIDChannels, steering_vector
+from dmatorch.system.designs import dft_phases, lorentzian
+
+Option = TypeVar("Option")
+Shape, Spacing = tuple[int, int], tuple[float, float]
+
+_MOST_SAMPLES = 64  # Beyond this, a step is slow and teaches nothing new.
+_MOST_PATHS = 24
+
+
+class Link(NamedTuple):
+    """One array with its states, and frames of one pilot at an SNR for each."""
+
+    shape: Shape
+    spacing: Spacing
+    sensing: Sensing
+    frames: Frames
+    snr_db: torch.Tensor
+
+
+class _Dice:
+    """Plain numbers and tensors from one generator."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        self.generator = generator
+
+    def uniform(self, low: float, high: float, *size: int) -> torch.Tensor:
+        return low + (high - low) * torch.rand(size, generator=self.generator)
+
+    def normal(self, *size: int, dtype: torch.dtype = torch.float32) -> torch.Tensor:
+        return torch.randn(size, generator=self.generator, dtype=dtype)
+
+    def scale(self, low: float, high: float) -> float:
+        """Uniform in its logarithm."""
+        return math.exp(self.uniform(math.log(low), math.log(high)))
+
+    def chance(self, probability: float) -> bool:
+        return bool(self.uniform(0, 1) < probability)
+
+    def choice(self, options: Sequence[Option]) -> Option:
+        return options[int(torch.randint(len(options), (), generator=self.generator))]
+
+
+def draw_link(batch_size: int, generator: torch.Generator) -> Link:
+    """A link with `batch_size` frames if it has 128 elements; smaller arrays get more."""
+    dice = _Dice(generator)
+    shape, spacing = _array(dice)
+    N = math.prod(shape)
+    B = max(2, round(batch_size * min((128 / N) ** 0.6, 2)))
+    K = dice.choice([1, 2, 4, 8, 8, 8, 12, 16, 16, 16, 16, 24, 32, 32, 48, 64, 64, 128])
+    chains = dice.choice([C for C in (2, 4, 8, shape[0]) if shape[0] % C == 0])
+    chains = chains if dice.chance(0.2) else 1
+    full = N <= _MOST_SAMPLES and dice.chance(0.3 if N <= 32 else 0.1)
+    M = N * dice.choice([1, 1, 2]) if full else dice.scale(max(N / 16, 3), max(N / 1.6, 4))
+    if not full and M > 40:
+        M = dice.scale(16, _MOST_SAMPLES)
+    P = max(round(M / chains), 1)
+    m = _waveguide(dice, shape)
+
+    if dice.chance(0.25 if full else 0.01):
+        H = IIDChannels(num_subcarriers=K, num_elements=N).sample(B, generator=generator)
+    else:
+        H = dice.choice([_street, _street, _street, _turned, _paths, _paths])(
+            dice, shape, spacing, K, B
+        )
+        if dice.chance(0.1):  # No array is known exactly.
+            H = H * (1 + dice.scale(0.01, 0.2) * dice.normal(B, 1, N, dtype=H.dtype))
+    sensing = Sensing(_states(dice, shape, spacing, m, P), num_chains=chains)
+    # One pilot stands for a whole frame, whose ten symbols would gain 10 dB.
+    snr_db = dice.uniform(5, 62) if full or dice.chance(0.15) else dice.uniform(6, 36)
+    frames = Frames(H, m.expand(B, N), H.new_ones(B, 1))
+    return Link(shape, spacing, sensing, frames, snr_db + dice.uniform(-2, 2, B))
+
+
+def _array(dice: _Dice) -> tuple[Shape, Spacing]:
+    D = dice.choice([1, 2, 3, 4, 4, 4, 6, 8, 8, 8, 8, 12, 16])
+    L = dice.choice([1, 4, 4, 6, 8, 8, 12, 16, 16, 16, 16, 24, 32, 32, 64])
+    if not 8 <= D * L <= (1024 if dice.chance(0.3) else 256):
+        return _array(dice)
+    between = 0.5 if dice.chance(0.75) else dice.scale(0.25, 1.0)
+    return (D, L), (between, dice.choice([0.5, 0.5, 0.25, 0.25, dice.scale(0.15, 0.7)]))
+
+
+def _waveguide(dice: _Dice, shape: Shape) -> torch.Tensor:
+    """A guided wave or the paper's random phases, with some loss and perhaps dead elements."""
+    D, L = shape
+    m = phase_ramp(dice.uniform(0, 1), L).repeat(D)
+    if dice.chance(0.2):
+        m = random_waveguide(D * L, generator=dice.generator)
+    m = m * (-dice.scale(0.05, 1.5) * torch.arange(L) / L).exp().repeat(D)
+    if dice.chance(0.05):
+        m[1:] *= dice.uniform(0, 1, D * L - 1) > 0.1
+    return m
+
+
+def _street(dice: _Dice, shape: Shape, spacing: Spacing, K: int, B: int) -> torch.Tensor:
+    """The built-in model, at any bandwidth and with narrower or wider spreads."""
+    model = ClusteredChannels(
+        shape,
+        num_subcarriers=K,
+        subcarrier_spacing=1.44e6 * (dice.scale(0.5, 2) if dice.chance(0.6) else dice.scale(0.02, 6)),
+        spacing=spacing,
+        los_probability=float(dice.uniform(0, 0.7)),
+        angular_spread=dice.scale(0.25, 0.5) if dice.chance(0.6) else dice.scale(0.08, 1.2),
+    )
+    return model.sample(B, generator=dice.generator)
+
+
+def _turned(dice: _Dice, shape: Shape, spacing: Spacing, K: int, B: int) -> torch.Tensor:
+    """The same from another height, or on an array whose waveguides stand upright."""
+    upright = dice.chance(0.3)
+    if upright:
+        shape, spacing = shape[::-1], spacing[::-1]
+    H = _street(dice, shape, spacing, K, B).unflatten(-1, shape)
+    H = H * phase_ramp(spacing[0] * dice.uniform(-0.5, 0.5, B, 1), shape[0]).unsqueeze(-1)
+    return (H.mT if upright else H).flatten(-2)
+
+
+def _paths(dice: _Dice, shape: Shape, spacing: Spacing, K: int, B: int) -> torch.Tensor:
+    """From one to many specular paths, as in a room or a traced street; some come in pairs."""
+    size = B, _MOST_PATHS
+    spread = dice.scale(0.1, 1.2)
+    azimuth = dice.uniform(-1.1, 1.1, B, 1) + spread * dice.normal(*size)
+    elevation = dice.uniform(-0.6, 0.3, B, 1) + spread * dice.scale(0.05, 1) * dice.normal(*size)
+    delay = -(1 - dice.uniform(0, 1, *size)).log().sort(descending=True).values
+    if dice.chance(0.5):  # A path and its reflection in the ground.
+        azimuth[:, 1::2] = azimuth[:, ::2]
+        elevation[:, 1::2] = elevation[:, ::2] - dice.scale(0.02, 0.3)
+        delay[:, 1::2] = delay[:, ::2] + 0.02
+    rank = torch.arange(_MOST_PATHS)
+    amplitude = (-dice.scale(0.03, 0.7) * rank + 0.5 * dice.normal(*size)).exp()
+    amplitude = amplitude * (rank < dice.uniform(0, math.log(2 * _MOST_PATHS), B, 1).exp())
+    gain = torch.polar(amplitude, dice.uniform(0, 2 * math.pi, *size))
+    tones = phase_ramp(-dice.scale(0.003, 0.3) * delay, K) * gain.unsqueeze(-1)
+    return unit_power(tones.mT @ steering_vector(shape, azimuth, elevation, spacing=spacing))
+
+
+def _states(dice: _Dice, shape: Shape, spacing: Spacing, m: torch.Tensor, P: int) -> torch.Tensor:
+    """F `(P, N)`: random, of few bits, a DFT, or beams into the street as training finds them."""
+    N = len(m)
+    phases = dice.uniform(0, 2 * math.pi, P, N)
+    kind = dice.choice(["random"] * 5 + ["beams"] * 3 + ["bits", "free"])
+    if P >= N and dice.chance(0.4):
+        return lorentzian(dft_phases(P, N))
+    if kind == "bits":
+        step = math.pi / dice.choice([1, 2])
+        return lorentzian(math.pi / 2 + step * (phases / step).floor())
+    if kind == "free":
+        return torch.polar(torch.full_like(phases, 0.5**0.5), phases)
+    if kind == "beams":
+        G = _street(dice, shape, spacing, 1, 96).squeeze(1) * m
+        _, strengths, beams = torch.linalg.svd(G, full_matrices=False)
+        count = min(round(P * dice.scale(1, 2)), len(beams))
+        mixing = torch.linalg.qr(dice.normal(max(P, count), count, dtype=G.dtype)).Q[:P]
+        aims = mixing * strengths[:count] ** dice.uniform(0, 0.5) @ beams[:count].conj()
+        phases = aims.angle() + dice.scale(0.05, 0.8) * dice.normal(P, N)
+    return lorentzian(phases)
