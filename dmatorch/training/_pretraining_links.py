@@ -23,6 +23,7 @@ class Link(NamedTuple):
 
     shape: Shape
     spacing: Spacing
+    waveguide: torch.Tensor
     sensing: Sensing
     frames: Frames
     snr_db: torch.Tensor
@@ -79,7 +80,7 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
     # One pilot stands for a whole frame, whose ten symbols would gain 10 dB.
     snr_db = dice.uniform(5, 62) if full or dice.chance(0.15) else dice.uniform(6, 36)
     frames = Frames(H, m.expand(B, N), H.new_ones(B, 1))
-    return Link(shape, spacing, sensing, frames, snr_db + dice.uniform(-2, 2, B))
+    return Link(shape, spacing, m, sensing, frames, snr_db + dice.uniform(-2, 2, B))
 
 
 def _array(dice: _Dice) -> tuple[Shape, Spacing]:
@@ -108,7 +109,8 @@ def _street(dice: _Dice, shape: Shape, spacing: Spacing, K: int, B: int) -> torc
     model = ClusteredChannels(
         shape,
         num_subcarriers=K,
-        subcarrier_spacing=1.44e6 * (dice.scale(0.5, 2) if dice.chance(0.6) else dice.scale(0.02, 6)),
+        subcarrier_spacing=1.44e6
+        * (dice.scale(0.5, 2) if dice.chance(0.6) else dice.scale(0.02, 6)),
         spacing=spacing,
         los_probability=float(dice.uniform(0, 0.7)),
         angular_spread=dice.scale(0.25, 0.5) if dice.chance(0.6) else dice.scale(0.08, 1.2),
@@ -150,8 +152,8 @@ def _states(dice: _Dice, shape: Shape, spacing: Spacing, m: torch.Tensor, P: int
     N = len(m)
     phases = dice.uniform(0, 2 * math.pi, P, N)
     kind = dice.choice(["random"] * 5 + ["beams"] * 3 + ["bits", "free"])
-    if P >= N and dice.chance(0.4):
-        return lorentzian(dft_phases(P, N))
+    if P > N and dice.chance(0.4):
+        return dft_phases(P, N)
     if kind == "bits":
         step = math.pi / dice.choice([1, 2])
         return lorentzian(math.pi / 2 + step * (phases / step).floor())

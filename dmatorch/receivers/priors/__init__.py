@@ -15,4 +15,11 @@ from dmatorch.receivers.priors._prior import ask as ask
 from dmatorch.receivers.priors._trained_for import TrainedFor as TrainedFor
 from dmatorch.receivers.priors._trained_for import checked_waveguide as checked_waveguide
 
-__all__ = ["GaussianPrior", "GeometricPrior", "LearnedPrior", "MixturePrior", "Posterior", "PriorContext"]
+__all__ = [
+    "GaussianPrior",
+    "GeometricPrior",
+    "LearnedPrior",
+    "MixturePrior",
+    "Posterior",
+    "PriorContext",
+]

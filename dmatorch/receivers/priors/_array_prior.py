@@ -56,16 +56,3 @@ class ArrayPrior(Prior):
         size = nonzero(power(weights).mean(axes, keepdim=True) * self.num_elements).sqrt()
         factor = m / (size * peak)
         return weights / size, factor.squeeze(-3) if context.per_subcarrier else factor
-
-
-def at_most_square(
-    matrix: torch.Tensor, observation: torch.Tensor, per_subcarrier: bool
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """The same problem in N samples where there are more: the others hold only noise."""
-    if matrix.shape[-2] <= matrix.shape[-1]:
-        return matrix, observation
-    # Without a gradient, which is not finite where an element is dead.
-    basis = torch.linalg.qr(matrix.detach()).Q
-    if per_subcarrier:
-        return basis.mH @ matrix, (observation.unsqueeze(-2) @ basis.conj()).squeeze(-2)
-    return basis.mH @ matrix, observation @ basis.conj()

@@ -1,19 +1,20 @@
 """Sparse Bayesian learning over directions, unrolled and trained once for every array."""
 
-from importlib import resources
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from dmatorch._core.linalg import nonzero, norm, power, scaled
-from dmatorch.receivers.priors._array_prior import ArrayPrior, at_most_square
+from dmatorch.receivers.priors._array_prior import ArrayPrior
 from dmatorch.receivers.priors._atoms import Dictionary, Grid
 from dmatorch.receivers.priors._context import Posterior, PriorContext
 from dmatorch.receivers.priors._mode_model import Fit, ModeModel
+from dmatorch.receivers.priors._reduction import reduced
 from dmatorch.receivers.priors._variance_network import Belief, VarianceNetwork
 
-WEIGHTS_FORMAT = 1
+_WEIGHTS_FORMAT = 1
 
 
 class _State(NamedTuple):
@@ -52,15 +53,24 @@ class GeometricPrior(ArrayPrior):
         waveguide: torch.Tensor | None = None,
     ) -> None:
         super().__init__(shape, spacing=spacing, waveguide=waveguide)
-        # The first step starts from no knowledge, and all later ones share their weights.
-        self.networks = nn.ModuleList([VarianceNetwork(), VarianceNetwork()])
-        generator = torch.Generator().manual_seed(0)
-        for network in self.networks:
+        self.networks = self._untrained(torch.Generator().manual_seed(0))
+
+    @staticmethod
+    def _untrained(generator: torch.Generator) -> nn.ModuleList:
+        """A network for the first step, which starts from nothing, and one for all later ones."""
+        networks = [VarianceNetwork(), VarianceNetwork()]
+        for network in networks:
             network.initialise(generator)
+        return nn.ModuleList(networks)
+
+    def _weights_record(self) -> dict[str, Any]:
+        """What the package's file of weights holds."""
+        return {"format": _WEIGHTS_FORMAT, "state": dict(self.networks.state_dict())}
 
     def posterior(self, context: PriorContext) -> Posterior:
         matrix, factor = self._weights_on_waves(context)
-        matrix, y = at_most_square(matrix, context.observation, context.per_subcarrier)
+        small = reduced(replace(context, training_matrix=matrix))
+        matrix, y = small.training_matrix, small.observation
         level = nonzero(norm(y, 2)) / (y.shape[1] * y.shape[2]) ** 0.5
         y, noise = scaled(y, 1 / level), (context.noise_variance / level.square()).clamp(1e-12, 1e6)
         last: _State | None = context.state

@@ -100,7 +100,13 @@ class ModeModel:
         """What the network is told of each group and of the link, all of order 1."""
         (B, K, M), grid = self.observation.shape, self.dictionary.grid
         noise, received = self.noise.unsqueeze(-1), self._received + 1e-3 * self.noise[:, None]
-        sizes = [K / 8, M / 16, M / math.prod(grid.shape), grid.rows.cells / 4, grid.columns.cells / 4]
+        sizes = [
+            K / 8,
+            M / 16,
+            M / math.prod(grid.shape),
+            grid.rows.cells / 4,
+            grid.columns.cells / 4,
+        ]
         fixed = [*(math.log(min(size, 32)) / 2 for size in sizes), 2 / (1 + min(iteration, 5))]
         varying = [
             (self.levels / noise).log().clamp_max(18) / 4 - 1,
