@@ -9,6 +9,8 @@ _ROUNDS = 8
 
 def strongest_directions(G: torch.Tensor, per_frame: int) -> torch.Tensor:
     """The strongest `per_frame` unit vectors `(frames · per_frame, N)` in each frame's rows."""
+    if G.shape[1] > G.shape[2]:  # Whichever Gram matrix is the smaller.
+        return torch.linalg.eigh(G.mH @ G).eigenvectors[..., -per_frame:].mH.flatten(0, 1)
     strongest = torch.linalg.eigh(G @ G.mH).eigenvectors[..., -per_frame:]
     return _unit((strongest.mH @ G).flatten(0, 1))
 

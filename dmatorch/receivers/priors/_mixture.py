@@ -1,17 +1,20 @@
 """The posterior mean under a Gaussian mixture."""
 
+from functools import partial
+
 import torch
 
-from dmatorch._core.checks import check_count
-from dmatorch._core.linalg import nonzero, power
+from dmatorch._core.linalg import power
 from dmatorch._core.module import as_pairs, from_pairs
-from dmatorch.receivers.priors._base import FittedPrior, example_frames, signal_power
+from dmatorch.receivers.priors._base import FittedPrior
 from dmatorch.receivers.priors._clustering import cluster_directions, strongest_directions
+from dmatorch.receivers.priors._conditioning import Fit, Model, Moments, mixture_fit
 from dmatorch.receivers.priors._context import PriorContext
-from dmatorch.receivers.priors._shifted import solve_shifted
+from dmatorch.receivers.priors._examples import Examples, checked_examples, without_errors
+from dmatorch.receivers.priors._sizes import PIECE
+from dmatorch.system import Sensing
 
 _EM_ROUNDS = 10
-_EM_CHUNK = 4096
 # EM sees the examples as if under this much noise, so that it clusters by what can be observed.
 _EM_NOISE = 0.01
 # Each component starts with this many frames' worth of the overall covariance.
@@ -23,7 +26,9 @@ class MixturePrior(FittedPrior):
 
     The subcarriers are first decorrelated in the examples' own eigenbasis. Each component then
     has one N × N covariance for each of those K modes, which needs far fewer examples than a full
-    KN × KN covariance does. Each frame's path loss is estimated from its own power.
+    KN × KN covariance does. Each frame's path loss is estimated from its own power. Weights that
+    differ by subcarrier tie the modes together, so each component then solves one system of all
+    K · min(M, N) samples. `example_nmse` and `example_sensing` are as for `GaussianPrior`.
     """
 
     _SIZES = ("num_subcarriers", "num_elements", "num_components")
@@ -38,80 +43,113 @@ class MixturePrior(FittedPrior):
         *,
         num_components: int = 64,
         generator: torch.Generator | None = None,
+        example_nmse: float | torch.Tensor | None = None,
+        example_sensing: torch.Tensor | Sensing | None = None,
     ) -> None:
         super().__init__()
-        G = example_frames(effective_channels)
-        if check_count("num_components", num_components) > len(G):
-            raise ValueError(f"{num_components} components need as many frames, got {len(G)}")
-        self._allocate(
-            num_subcarriers=G.shape[1], num_elements=G.shape[2], num_components=num_components
-        )
-        basis = torch.linalg.eigh(torch.einsum("bkn,bjn->kj", G, G.conj())).eigenvectors.flip(-1)
-        weights, covariances = _expectation_maximisation(basis.mH @ G, num_components, generator)
+        examples = checked_examples(effective_channels, example_nmse, example_sensing)
+        B, K, N = examples.G.shape
+        with examples.G.device:
+            self._allocate(num_subcarriers=K, num_elements=N, num_components=num_components)
+        if num_components > B:
+            raise ValueError(f"{num_components} components need as many frames, got {B}")
+        self._learn(examples, generator)
+
+    def _learn(self, examples: Examples, generator: torch.Generator | None) -> None:
+        G, _, weights, colour = examples
+        across = torch.einsum("bkn,bjn->kj", weights[:, None, None] * G, G.conj())
+        basis = torch.linalg.eigh(across).eigenvectors.flip(-1)
+        if colour is not None:
+            colour = torch.einsum("kj,knm->jnm", power(basis).to(colour), colour)
+        modes = examples._replace(G=basis.mH @ G, colour=colour)
+        shares, covariances = _expectation_maximisation(modes, self.num_components, generator)
         self.basis_pairs, self.covariance_pairs = as_pairs(basis), as_pairs(covariances)
-        self.log_weights = weights.log()
+        self.log_weights = shares.log()
+
+    def _num_stored(self) -> int:
+        K = self.num_subcarriers
+        return K * (K + self.num_components * self.num_elements**2)
 
     def _allocate(self, **sizes: int) -> None:
         super()._allocate(**sizes)
         C, K, N = self.num_components, self.num_subcarriers, self.num_elements
-        self.register_buffer("basis_pairs", torch.zeros(K, K, 2))
-        self.register_buffer("covariance_pairs", torch.zeros(C, K, N, N, 2))
-        self.register_buffer("log_weights", torch.zeros(C))
+        self.register_buffer("basis_pairs", torch.empty(K, K, 2))
+        self.register_buffer("covariance_pairs", torch.empty(C, K, N, N, 2))
+        self.register_buffer("log_weights", torch.empty(C))
 
-    def forward(self, context: PriorContext) -> torch.Tensor:
-        self._check_sizes(context)
-        F = context.training_matrix
-        basis = from_pairs(self.basis_pairs).to(F)
-        modes = basis.mH @ context.observation
-        signal, noise = signal_power(context), context.noise_variance
-        if F.ndim == 2:  # Frames are the columns of one set of systems.
-            G = self._posterior_mean(F, modes.permute(1, 2, 0), signal, noise).permute(2, 0, 1)
-        else:  # Each frame has systems of its own, with one column.
-            signal, noise = signal.reshape(-1, 1, 1, 1, 1), noise.reshape(-1, 1, 1, 1, 1)
-            G = self._posterior_mean(F[:, None, None], modes[:, None, ..., None], signal, noise)
-            G = G.squeeze(-1)
-        return basis @ G
+    def _fit(self, model: Model, context: PriorContext) -> Fit:
+        """Its variance is that of each mode, not of each subcarrier."""
+        (_, K, M), N = model.b.shape, self.num_elements
+        basis, pairs = from_pairs(self.basis_pairs).to(model.b), self.covariance_pairs
+        if model.A.shape[-3] == 1:
+            model, size = model._replace(b=basis.mH @ model.b), K * N * N
+            fit = mixture_fit(model, _each_mode, pairs, self.log_weights, size)
+        else:
+            size = self._check_system(K * N * K * M, model)
+            fit = mixture_fit(model, partial(_all_modes, basis), pairs, self.log_weights, size)
+        return fit._replace(mean=basis @ fit.mean)
 
-    def _posterior_mean(
-        self, F: torch.Tensor, b: torch.Tensor, signal: torch.Tensor, noise: torch.Tensor
-    ) -> torch.Tensor:
-        """`(..., K, N, columns)` from `b (..., K, P, columns)`; components go on axis −4."""
-        cross = from_pairs(self.covariance_pairs).to(F) @ F.mH
-        S = F @ cross
-        mean_power = S.diagonal(dim1=-2, dim2=-1).real.mean((-2, -1))
-        gain = signal / nonzero(mean_power)[..., None, None, None]
-        x, eigenvalues = solve_shifted(S, b, gain, noise)
-        cost = ((b.conj() * x).real + eigenvalues.log()).sum((-3, -2), keepdim=True)
-        # NMSE divides by ‖G‖², so a component that implies a stronger channel counts for less.
-        cost = cost + gain.log()
-        posterior = (self.log_weights.to(cost)[:, None, None, None] - cost).softmax(-4)
-        return torch.einsum("...cknp,...ckpb->...knb", cross, posterior * gain * x)
+
+def _each_mode(A: torch.Tensor, pairs: torch.Tensor) -> Moments:
+    """Of each mode and its own samples, for one A on all subcarriers."""
+    C, A = from_pairs(pairs).to(A), A.squeeze(-3)
+    cross = torch.einsum("cjnx,...mx->...cjnm", C, A.conj())
+    return Moments(cross, torch.einsum("...pn,...cjnm->...cjpm", A, cross), _powers(C))
+
+
+def _all_modes(basis: torch.Tensor, A: torch.Tensor, pairs: torch.Tensor) -> Moments:
+    """Of all modes and all subcarriers' samples."""
+    C, U = from_pairs(pairs).to(A), basis.to(A)
+    cross = torch.einsum("cjnx,...kmx->...cjnkm", C, A.conj()) * U.mH[:, None, :, None]
+    cross = cross.flatten(-2)
+    gram = A.unsqueeze(-4) @ torch.einsum("kj,...jnm->...knm", U, cross)
+    return Moments(
+        cross.flatten(-3, -2).unsqueeze(-3), gram.flatten(-3, -2).unsqueeze(-3), _powers(C)
+    )
+
+
+def _powers(covariances: torch.Tensor) -> torch.Tensor:
+    return covariances.diagonal(dim1=-2, dim2=-1).real.mean(-1)
 
 
 def _expectation_maximisation(
-    modes: torch.Tensor, num_components: int, generator: torch.Generator | None
+    examples: Examples, num_components: int, generator: torch.Generator | None
 ) -> tuple[torch.Tensor, torch.Tensor]:
-    """The weights `(C,)` and covariances `(C, K, N, N)` for `modes (frames, K, N)`."""
+    """The weights `(C,)` and covariances `(C, K, N, N)`, for examples that are split into modes.
+
+    It fits the examples as they are, and takes their errors out of each component at the end.
+    """
+    modes, nmse, weights, colour = examples
     B, K, N = modes.shape
+    overall = torch.einsum("bkn,bkm->knm", weights[:, None, None] * modes, modes.conj()) / B
+    if colour is not None:
+        overall = without_errors(overall, colour, (weights * nmse).mean(), B)
     identity = torch.eye(N, device=modes.device)
-    overall = torch.einsum("bkn,bkm->knm", modes, modes.conj()) / B + identity / B
+    overall = overall + identity / B
     if num_components == 1:
-        return torch.ones_like(modes.real[0, 0, :1]), overall.unsqueeze(0)
+        return weights.new_ones(1), overall.unsqueeze(0)
     labels = cluster_directions(strongest_directions(modes, 1), num_components, generator)[1]
-    shares = torch.nn.functional.one_hot(labels, num_components).to(modes.real.dtype)
+    shares = weights.new_zeros(B, num_components).scatter_(1, labels[:, None], weights[:, None])
+    step = max(PIECE // (K * N * N), num_components)
+    pieces = list(zip(modes.split(step), shares.split(step), weights.split(step), strict=True))
     precision, offset = None, shares.new_zeros(())
     for _ in range(_EM_ROUNDS):
         scatter = shares.new_zeros(num_components, K * N * N * 2)
-        for chunk, share in zip(modes.split(_EM_CHUNK), shares.split(_EM_CHUNK), strict=True):
-            outer = torch.view_as_real(chunk.unsqueeze(-1) * chunk.conj().unsqueeze(-2)).flatten(1)
+        for piece, share, weight in pieces:
+            outer = torch.view_as_real(piece.unsqueeze(-1) * piece.conj().unsqueeze(-2)).flatten(1)
             if precision is not None:
-                share[:] = (offset - outer @ precision.mT).softmax(-1)
+                share[:] = (offset - outer @ precision.mT).softmax(-1) * weight[:, None]
                 share[share < 1e-6] = 0  # Denormal numbers would slow the product below.
-            scatter += share.mT @ outer
+            scatter.addmm_(share.mT, outer)
         counts = shares.sum(0) + _SHRINKAGE
-        covariances = from_pairs(scatter.reshape(-1, K, N, N, 2)) + _SHRINKAGE * overall
-        covariances = covariances / counts[:, None, None, None]
+        covariances = torch.view_as_complex(scatter.reshape(-1, K, N, N, 2))
+        covariances.add_(overall, alpha=_SHRINKAGE).div_(counts[:, None, None, None])
         factor = torch.linalg.cholesky(covariances + _EM_NOISE * identity)
-        precision = as_pairs(torch.cholesky_inverse(factor)).flatten(1)
         offset = counts.log() - power(factor.diagonal(dim1=-2, dim2=-1)).log().sum((1, 2))
+        precision = as_pairs(torch.cholesky_inverse(factor)).flatten(1)
+    if colour is not None:
+        for covariance, level, count in zip(
+            covariances, nmse @ shares / counts, counts, strict=True
+        ):
+            covariance[:] = without_errors(covariance, colour, level, count)
     return counts / counts.sum(), covariances

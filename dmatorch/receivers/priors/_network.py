@@ -14,7 +14,7 @@ class Network(nn.Module):
         super().__init__()
 
         def linear(inputs: int, outputs: int) -> Any:
-            return nn.utils.skip_init(nn.Linear, inputs, outputs)
+            return nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
 
         self.entry = linear(num_inputs, width)
         self.block = nn.Sequential(
