@@ -9,12 +9,15 @@ from dmatorch.files._writers import write_arrays
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.files._capture import Capture as Capture
+from dmatorch.files._examples import Examples as Examples
+from dmatorch.files._examples import read_examples as read_examples
 from dmatorch.files._export import export_receiver as export_receiver
 from dmatorch.files._frames import Frames as Frames
 from dmatorch.files._receivers import CHECKPOINT_KEY as CHECKPOINT_KEY
 from dmatorch.files._receivers import read_record as read_record
 from dmatorch.files._receivers import receiver_record as receiver_record
 from dmatorch.files._receivers import restore_receiver as restore_receiver
+from dmatorch.files._receivers import stored_trained_for as stored_trained_for
 from dmatorch.files._receivers import write_record as write_record
 from dmatorch.files._stored import SUFFIXES as SUFFIXES
 from dmatorch.files._stored import check_waveguide_file as check_waveguide_file

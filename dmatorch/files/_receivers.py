@@ -1,64 +1,75 @@
-"""Receivers on disk: plain values and tensors, so that they load with `weights_only=True`."""
+"""Receivers on disk: plain values and tensors, so that they load with `weights_only=True`.
+
+A file has the lowest format version that describes it, so that older releases open what they can.
+"""
 
 import copy
 import pickle
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from dmatorch._core.limits import check_limit
+from dmatorch._core.module import from_pairs
 from dmatorch._core.paths import StrPath, atomic_path
-from dmatorch.receivers import DMAParafacReceiver
-from dmatorch.receivers.priors import GaussianPrior, LearnedPrior, MixturePrior, TrainedFor
-from dmatorch.system import (
-    QAM,
-    ArcBeamformer,
-    DiscreteBeamformer,
-    FixedBeamformer,
-    LorentzianBeamformer,
-)
+from dmatorch.files._parts import build, describe, in_version_1
+from dmatorch.receivers import DMAParafacReceiver, Receiver
+from dmatorch.receivers.priors import TrainedFor
+from dmatorch.system import QAM, FixedBeamformer
 
 CHECKPOINT_KEY = "dmatorch_receiver"
-_FORMAT, _VERSION = "dmatorch.receiver", 1
-# Files hold these names, so they never change.
-_KINDS: dict[str, dict[str, Any]] = {
-    "beamformer": {
-        "lorentzian": LorentzianBeamformer,
-        "arc": ArcBeamformer,
-        "discrete": DiscreteBeamformer,
-        "fixed": FixedBeamformer,
-    },
-    "prior": {"gaussian": GaussianPrior, "mixture": MixturePrior, "learned": LearnedPrior},
-}
+_FORMAT, _VERSION = "dmatorch.receiver", 2
+_PARTS = ("beamformer", "prior", "dma")
 
 
-def save_receiver(receiver: DMAParafacReceiver, path: StrPath) -> None:
+def save_receiver(receiver: Receiver, path: StrPath) -> None:
     """Write `receiver` atomically. Of a beamformer or prior of your own, the state is stored."""
     write_record(receiver_record(receiver), path)
 
 
 def write_record(record: dict[str, Any], path: StrPath) -> None:
     """Write a `receiver_record`, unless training has broken it."""
-    broken = [name for name, value in record["state"].items() if not value.isfinite().all()]
-    if broken:
-        raise ValueError(f"{path} was not written: the receiver's {broken[0]} is not finite")
+    if broken := _not_finite(record["state"]):
+        raise ValueError(f"{path} was not written: the receiver's {broken} is not finite")
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         torch.save(record, file)
 
 
 def load_receiver(
-    path: StrPath, *, beamformer: nn.Module | None = None, prior: nn.Module | None = None
-) -> DMAParafacReceiver:
+    path: StrPath,
+    *,
+    beamformer: nn.Module | None = None,
+    prior: nn.Module | None = None,
+    dma: nn.Module | None = None,
+) -> Any:
     """Read a saved receiver, or the one in a training checkpoint, on the CPU in its saved dtype.
 
-    No code in the file is run. So if the receiver had a beamformer or prior of your own class,
-    pass a new instance of it, and a copy of that gets the stored state.
+    No code in the file is run. So if the receiver had a beamformer, prior or `dma` of your own
+    class, pass a new instance of it, and a copy of that gets the stored state.
     """
     record = read_record(path)
     record = record.get(CHECKPOINT_KEY, record)
-    return restore_receiver(record, str(path), beamformer=beamformer, prior=prior)
+    return restore_receiver(record, str(path), beamformer=beamformer, prior=prior, dma=dma)
+
+
+def load_without_prior(path: StrPath) -> Any:
+    """Any saved receiver's F and array. A beamformer of the user's own class is a fixed F."""
+    record = read_record(path)
+    record = _checked(record.get(CHECKPOINT_KEY, record), str(path))
+    try:
+        fixed = record.get("training_matrix")
+        gone = ("prior.", "waveguide_pairs", *["beamformer."] * (fixed is not None))
+        state = {key: value for key, value in record["state"].items() if not key.startswith(gone)}
+        record = record | {"prior": None, "state": state}
+        if fixed is not None:
+            record["beamformer"], record["state"] = fixed["description"], state | fixed["state"]
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} does not hold the receiver it describes: {error}") from error
+    return restore_receiver(record, str(path))
 
 
 def read_record(path: StrPath) -> dict[str, Any]:
@@ -67,7 +78,8 @@ def read_record(path: StrPath) -> dict[str, Any]:
         with zipfile.ZipFile(Path(path).expanduser()) as archive:
             if damaged := archive.testzip():
                 raise ValueError(f"{path} is damaged: {damaged} fails its checksum")
-        record = torch.load(Path(path).expanduser(), map_location="cpu", weights_only=True)
+        with torch.device("cpu"):
+            record = torch.load(Path(path).expanduser(), map_location="cpu", weights_only=True)
     except pickle.UnpicklingError as error:
         raise ValueError(
             f"{path} holds pickled objects, which are never loaded; write it with save_receiver"
@@ -77,82 +89,112 @@ def read_record(path: StrPath) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
-def receiver_record(receiver: DMAParafacReceiver) -> dict[str, Any]:
+def receiver_record(receiver: Any) -> dict[str, Any]:
     """All that defines `receiver`, as a snapshot of plain values and CPU tensors."""
     if not isinstance(receiver, DMAParafacReceiver):
         raise TypeError(f"expected a DMAParafacReceiver, got {type(receiver).__name__}")
-    state = receiver.state_dict()
-    return {
+    record = {
         "format": _FORMAT,
-        "version": _VERSION,
+        "kind": "parafac",
         "num_iterations": receiver.num_iterations,
         "rank_one": receiver.rank_one,
         "qam_order": receiver.constellation and receiver.constellation.order,
-        "beamformer": _describe("beamformer", receiver.beamformer),
-        "prior": None if receiver.prior is None else _describe("prior", receiver.prior),
-        "history": _history(receiver.trained_for),
-        "state": {name: value.to("cpu", copy=True) for name, value in state.items()},
+        **{role: describe(role, getattr(receiver, role)) for role in _PARTS},
+        "history": _history(receiver),
+        "state": _snapshot(receiver.state_dict()),
     }
+    if record["beamformer"]["kind"] == "custom":
+        with torch.no_grad():
+            fixed = FixedBeamformer(_detached(receiver.beamformer()))
+        state = _snapshot(fixed.state_dict(prefix="beamformer."))
+        record["training_matrix"] = {"description": describe("beamformer", fixed), "state": state}
+    old = not receiver.rank_one and all(in_version_1(record[role]) for role in _PARTS)
+    return record | {"version": 1 if old else _VERSION}
 
 
-def restore_receiver(
-    record: object,
-    origin: str,
-    *,
-    beamformer: nn.Module | None = None,
-    prior: nn.Module | None = None,
-) -> DMAParafacReceiver:
+def restore_receiver(record: object, origin: str, **own: nn.Module | None) -> Any:
     """The receiver of a `receiver_record`; `origin` names it in errors."""
+    record = _checked(record, origin)
+    try:
+        if broken := _not_finite(state := copy.deepcopy(record["state"])):
+            raise RuntimeError(f"its {broken} is not finite")
+        # New layers draw weights that the state replaces.
+        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+            parts = {
+                role: build(role, record.get(role), own.get(role), _within(role, state))
+                for role in _PARTS
+            }
+            if parts["beamformer"] is not None:  # So that the array finds weights that it can take.
+                parts["beamformer"].load_state_dict(_within("beamformer", state), assign=True)
+            receiver = DMAParafacReceiver(
+                num_iterations=check_limit("num_iterations", record["num_iterations"], "depth"),
+                rank_one=record.get("rank_one", False),
+                constellation=record["qam_order"] and QAM(record["qam_order"]),
+                **parts,
+            )
+            receiver.trained_for = stored_trained_for(record)
+            receiver.load_state_dict(state, assign=True)
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{origin} does not hold the receiver it describes: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{origin}: {error}") from error
+    return receiver
+
+
+def stored_trained_for(record: Mapping[str, Any]) -> TrainedFor:
+    """What the receiver of a `receiver_record` was trained for."""
+    history, state = record["history"], record["state"]
+    m = from_pairs(state["waveguide_pairs"]) if "waveguide_pairs" in state else torch.zeros(2)
+    return TrainedFor(
+        shape=tuple(history["shape"]) if "shape" in history else None,
+        waveguide=m[0] if m[0].any() else None,
+        unit=None if torch.equal(*m) else m[1],
+        frames=history.get("seen"),
+        sketches=history.get("sketches"),
+        unrecorded="unrecorded" in history,
+    ).sealed(_within("prior", state))
+
+
+def _history(receiver: Receiver) -> dict[str, Any]:
+    """The record without its waveguides, which are in the state."""
+    record, prior = receiver.trained_for, receiver.prior
+    stale = prior is not None and record.frames is not None and not record.vouches_for(prior)
+    history = {
+        "shape": record.shape and list(record.shape),
+        "seen": record.frames,
+        "sketches": record.sketches,
+        "unrecorded": record.unrecorded or stale or None,
+    }
+    return {name: value for name, value in history.items() if value is not None}
+
+
+def _checked(record: object, origin: str) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
         raise ValueError(f"{origin} is not a saved receiver; save_receiver writes one")
-    if record.get("version") != _VERSION:
+    if record.get("version") not in range(1, _VERSION + 1):
         raise ValueError(
             f"{origin} has format version {record.get('version')}, and this release reads up to "
             f"{_VERSION}; upgrade dmatorch"
         )
-    try:
-        with torch.random.fork_rng(devices=[]):  # New layers draw weights that the state replaces.
-            receiver = DMAParafacReceiver(
-                _build("beamformer", record["beamformer"], beamformer, origin),
-                record["num_iterations"],
-                rank_one=record.get("rank_one", False),
-                constellation=record["qam_order"] and QAM(record["qam_order"]),
-                prior=_build("prior", record["prior"], prior, origin),
-            )
-        history = record["history"]
-        receiver.trained_for = TrainedFor(
-            shape=tuple(history["shape"]) if "shape" in history else None,
-            frames=history.get("seen"),
-            unrecorded="unrecorded" in history,
-        )
-        receiver.load_state_dict(copy.deepcopy(record["state"]), assign=True)
-    except (KeyError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{origin} does not hold the receiver it describes: {error}") from error
-    return receiver
+    return record
 
 
-def _history(record: TrainedFor) -> dict[str, Any]:
-    """The record without its waveguides, which are in the state."""
-    shape, unrecorded = record.shape and list(record.shape), record.unrecorded or None
-    history = {"shape": shape, "seen": record.frames, "unrecorded": unrecorded}
-    return {name: value for name, value in history.items() if value is not None}
+def _snapshot(state: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: value.to("cpu", copy=True) if torch.is_tensor(value) else copy.deepcopy(value)
+        for name, value in state.items()
+    }
 
 
-def _describe(role: str, module: Any) -> dict[str, Any]:
-    for kind, cls in _KINDS[role].items():
-        if type(module) is cls:
-            return {"kind": kind, "arguments": module._arguments()}
-    return {"kind": "custom", "class": type(module).__name__}
+def _within(role: str, state: Mapping[str, Any]) -> dict[str, Any]:
+    prefix = f"{role}."
+    return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
 
 
-def _build(role: str, description: dict[str, Any] | None, own: Any, origin: str) -> Any:
-    if description is not None and description["kind"] == "custom":
-        if own is None:
-            raise ValueError(
-                f"the {role} in {origin} is a {description['class']}, which dmatorch cannot "
-                f"build; in Python, call load_receiver(path, {role}={description['class']}(...))"
-            )
-        return copy.deepcopy(own)
-    if own is not None:
-        raise ValueError(f"{role}= is for a {role} of your own class, and {origin} holds none")
-    return description and _KINDS[role][description["kind"]]._blank(**description["arguments"])
+def _not_finite(state: Mapping[str, Any]) -> str | None:
+    tensors = ((name, value) for name, value in state.items() if torch.is_tensor(value))
+    return next((name for name, value in tensors if not value.isfinite().all()), None)
+
+
+def _detached(F: Any) -> Any:
+    return F.detach() if torch.is_tensor(F) else F.with_weights(F.weights.detach())

@@ -17,11 +17,14 @@ class AugmentedChannels:
     Reversing both axes of H and conjugating it keeps every path's direction, delay and power on
     a uniform array, and changes only the paths' phases. A small phase ramp along each array axis
     moves all directions together. With `blend`, half of the frames also get a second frame of
-    that rms amplitude, for new combinations of paths.
+    that rms amplitude, for new combinations of paths. Channels that hold an unknown m must not
+    be mirrored.
     """
 
-    def __init__(self, source: ChannelSource, shape: tuple[int, int], *, blend: float) -> None:
-        self.source, self.shape, self.blend = source, shape, blend
+    def __init__(
+        self, source: ChannelSource, shape: tuple[int, int], *, blend: float, mirror: bool = True
+    ) -> None:
+        self.source, self.shape, self.blend, self.mirror = source, shape, blend, mirror
         self.num_subcarriers, self.num_elements = source.num_subcarriers, source.num_elements
 
     def sample(self, num_frames: int, *, generator: torch.Generator | None = None) -> torch.Tensor:
@@ -39,7 +42,8 @@ class AugmentedChannels:
         H = self.source.sample(num_frames, generator=generator)
         draws = torch.randn(3, num_frames, generator=generator, device=device_of(generator))
         coin, across, along = draws.to(H.device)
-        H = torch.where(coin[:, None, None] > 0, H.flip(1, 2).conj(), H)
+        if self.mirror:
+            H = torch.where(coin[:, None, None] > 0, H.flip(1, 2).conj(), H)
         rows = phase_ramp(across * _TILT / math.tau, self.shape[0])
         columns = phase_ramp(along * _TILT / math.tau, self.shape[1])
         return H * (rows[:, :, None] * columns[:, None, :]).flatten(1).unsqueeze(1)

@@ -2,50 +2,57 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import lightning
 import torch
-from lightning.pytorch.utilities import rank_zero_warn
 
 from dmatorch._core.checks import check_count, check_non_negative
+from dmatorch._core.limits import check_limit
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.files import read_channels
-from dmatorch.system import QAM, Frames, Scenario
-from dmatorch.system.channels import (
-    ChannelSource,
-    RecordedChannels,
-)
+from dmatorch.files import Examples, read_examples
+from dmatorch.files.hardware import read_dma
+from dmatorch.receivers.priors import TrainedFor, checked_waveguide
+from dmatorch.system import QAM, Scenario
+from dmatorch.system.channels import ChannelSource, IIDChannels, RecordedChannels
+from dmatorch.system.hardware import DMA
+from dmatorch.training import _sources
 from dmatorch.training._augment import AugmentedChannels
-from dmatorch.training._history import check_same_run, fingerprints
-from dmatorch.training._sources import (
-    describe,
-    resolve_source,
-    resolve_waveguide,
-    split,
-    warn_of_gain,
-)
+from dmatorch.training._batches import HeldOutBatches, TrainingBatches, on_cpu
+from dmatorch.training._config import noting_keywords
+from dmatorch.training._history import fingerprints, sketches
+from dmatorch.training._resume import check_same_run, signature
+from dmatorch.training._split import split
 
-_VALIDATION_BATCH = 500
 _EXAMPLES = 32768
 
 
 class FrameDataModule(lightning.LightningDataModule):
     """Yields `Frames` of H, m and s; the training step makes y, so that F gets its gradient.
 
-    Recorded channels are split in order: training, then validation, then test. A batch depends
-    only on the seed, the rank and the step, so ranks differ and a resumed run repeats nothing.
-    The parts are `training_scenario`, `validation_scenario` and `test_scenario`.
+    Recorded channels are split in order: training, then validation, then test. Repeated
+    snapshots of one channel stay in one part. A batch depends only on the seed, the rank and the
+    step, so ranks differ and a resumed run repeats nothing. The parts are `training_scenario`,
+    `validation_scenario` and `test_scenario`, and `description` gives the setting in words.
 
     Args:
-        channels: "iid", "clustered", a file of H `(frames, K, N)`, or a `ChannelSource`.
+        channels: "iid", "clustered", a file of H `(frames, K, N)`, a result of `dmatorch
+            estimate`, or a `ChannelSource`.
+        array: a file that describes the array, or a `DMA`. F is trained through it, and it sets
+            the shape, spacing, carrier, subcarriers and waveguide.
         shape: D waveguides of L elements. By default 4 × 4 for a model; for given channels,
             square if N is a square number and otherwise one waveguide.
+        spacing: between elements, in wavelengths: one number, or (between waveguides, along a
+            waveguide). 0.5 by default.
+        carrier_frequency: in hertz; 28e9 by default.
+        pitch: the distance between elements along the nominal waveguide, in metres. By default
+            it follows from `spacing`.
         num_subcarriers: K for "iid" and "clustered"; 8 by default.
         waveguide: "nominal" for the urban setting's m, "random" for the paper's, a file or a
-            tensor. By default random for i.i.d. channels and otherwise nominal.
+            tensor. By default random for i.i.d. channels and otherwise nominal. For a result of
+            `dmatorch estimate` it names the m that is already in the channels.
         num_symbols: T.
         num_pilots: how many of the first symbols are pilots.
         qam_order: the data's constellation.
@@ -62,14 +69,21 @@ class FrameDataModule(lightning.LightningDataModule):
         axes: the file's axis order.
         column_first: the file counts elements across the waveguides first, as Sionna does; this
             needs `shape`.
+        bottom_up: the file counts the waveguides from the bottom, as DeepMIMO does; this needs
+            `shape`.
         seed: fixes every frame.
     """
 
+    @noting_keywords
     def __init__(
         self,
         channels: str | os.PathLike | ChannelSource = "iid",
         *,
+        array: str | os.PathLike | DMA | None = None,
         shape: tuple[int, int] | None = None,
+        spacing: float | tuple[float, float] | None = None,
+        carrier_frequency: float | None = None,
+        pitch: float | None = None,
         num_subcarriers: int | None = None,
         waveguide: str | os.PathLike | torch.Tensor | None = None,
         num_symbols: int = 10,
@@ -84,142 +98,202 @@ class FrameDataModule(lightning.LightningDataModule):
         variable: str | None = None,
         axes: str = "BKN",
         column_first: bool = False,
+        bottom_up: bool = False,
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.batch_size = check_count("batch_size", batch_size)
-        self.steps_per_epoch = check_count("steps_per_epoch", steps_per_epoch)
+        self.batch_size = check_limit("batch_size", batch_size, "batch")
+        self.steps_per_epoch = check_limit("steps_per_epoch", steps_per_epoch, "steps")
         self.seed = check_count("seed", seed, minimum=0)
-        if isinstance(channels, str | os.PathLike) and channels not in ("iid", "clustered"):
-            if column_first and shape is None:
-                raise ValueError("column_first needs the array's shape")
-            order = shape if column_first else None
-            found = read_channels(channels, variable, axes=axes, column_first=order)
-            if found.skipped:
-                rank_zero_warn(f"{channels}: skipped {found.skipped} all-zero users")
-            channels = RecordedChannels(found.channels)
-        source, self.shape = resolve_source(channels, shape, num_subcarriers)
-        scenario = Scenario(
-            channels=source,
-            waveguide=resolve_waveguide(waveguide, source, self.shape),
-            num_symbols=num_symbols,
-            num_pilots=num_pilots,
-            constellation=QAM(qam_order),
-        )
-        warn_of_gain(scenario.waveguide, self.shape)
-        training, validation, test = split(source, num_validation_frames, num_test_frames)
-        recorded = [p.channels for p in (training, validation) if isinstance(p, RecordedChannels)]
-        self._seen = torch.cat([torch.zeros(0, dtype=torch.int64), *map(fingerprints, recorded)])
-        blend = check_non_negative("blend", blend)
-        self._augmentation = {"augment": bool(augment), "blend": blend}
-        self._waveguide_named = waveguide is not None
-        self._description = describe(scenario, self.shape, (training, validation, test))
-        if augment:
-            training = AugmentedChannels(training, self.shape, blend=blend)
-        self.training_scenario = replace(scenario, channels=training)
-        self.validation_scenario = replace(scenario, channels=validation)
-        self.test_scenario = None if test is None else replace(scenario, channels=test)
         count = 1000 if num_validation_frames is None else num_validation_frames
-        self._num_validation = check_count("num_validation_frames", count)
-        if isinstance(validation, RecordedChannels):
-            self._num_validation = len(validation)
+        self._num_validation = check_limit("num_validation_frames", count, "frames")
+        self._augmentation = {"augment": bool(augment), "blend": check_non_negative("blend", blend)}
+        frame: dict[str, Any] = {
+            "num_symbols": check_limit("num_symbols", num_symbols, "symbols"),
+            "num_pilots": num_pilots,
+            "constellation": QAM(qam_order),
+        }
+        with on_cpu():
+            self.dma = array if array is None or isinstance(array, DMA) else read_dma(array)
+            examples = None
+            if isinstance(channels, str | os.PathLike) and channels not in ("iid", "clustered"):
+                order = {"column_first": column_first, "bottom_up": bottom_up}
+                layout = axes if "axes" in self._stated else None
+                examples = _read(
+                    channels, variable, layout, getattr(self.dma, "shape", shape), order
+                )
+                channels = RecordedChannels(examples.channels)
+            self._geometry = _sources.resolve_geometry(
+                channels,
+                self.dma,
+                shape=shape,
+                spacing=spacing,
+                carrier_frequency=carrier_frequency,
+            )
+            self.shape, self.spacing = self._geometry.shape, self._geometry.spacing
+            source = _sources.resolve_source(channels, self._geometry, num_subcarriers, self.dma)
+            scenario = self._behind_waveguide(source, examples, waveguide, pitch, frame)
+            self._divide(scenario, examples, num_validation_frames, num_test_frames)
+
+    def _behind_waveguide(
+        self,
+        source: ChannelSource,
+        examples: Examples | None,
+        waveguide: _sources.Waveguide,
+        pitch: float | None,
+        frame: dict[str, Any],
+    ) -> Scenario:
+        """Settle m, which estimated channels hold already, and note what was only assumed."""
+        geometry, iid = self._geometry, isinstance(source, IIDChannels)
+        m, origin = _sources.resolve_waveguide(waveguide, pitch, geometry, self.dma, iid=iid)
+        stated, known = any(value is not None for value in (waveguide, pitch, self.dma)), m
+        if examples is not None and examples.effective:
+            if not stated:
+                m = known = examples.waveguide
+                origin, stated = "the file's", True
+            held = m if examples.waveguide is None else examples.waveguide
+            if held is not None:
+                source = RecordedChannels(_sources.without_waveguide(examples, held))
+            elif waveguide is not None:
+                raise ValueError("these channels are G, which holds a waveguide already")
+            else:
+                m, origin = torch.ones(source.num_elements) + 0j, "G holds an unknown"
+        scenario = Scenario(channels=source, waveguide=m, **frame)
+        _sources.warn_of_gain(known, geometry)
+        if self.dma is not None and self.dma.waveguide is None:
+            self.dma = self.dma.replace(waveguide=m)
+        known = None if known is None else checked_waveguide(known, source.num_elements)
+        self.trained_for = TrainedFor(shape=self.shape, waveguide=known)
+        self.assumed = ("shape",) * geometry.assumed + ("waveguide",) * (not stated)
+        self.description = _describe(scenario, geometry, origin, self.dma)
+        return scenario
+
+    def _divide(
+        self,
+        scenario: Scenario,
+        examples: Examples | None,
+        num_validation: int | None,
+        num_test: int | None,
+    ) -> None:
+        """Make the three parts. A model serves all of them, by separate streams."""
+        source = scenario.channels
+        parts: list[Scenario | None] = [scenario] * 3
+        self.example_noise: dict[str, Any] = {}
+        if isinstance(source, RecordedChannels):
+            indices, words = split(source.channels, num_validation, num_test)
+            self._num_validation, self.description = len(indices[1]), f"{self.description}\n{words}"
+            parts = [
+                replace(scenario, channels=RecordedChannels(H, normalize=False)) if len(H) else None
+                for H in (source.channels[index] for index in indices)
+            ]
+            seen = source.channels[torch.cat(indices[:2])]
+            record = TrainedFor(frames=fingerprints(seen), sketches=sketches(seen))
+            self.trained_for = self.trained_for.including(record)
+            if examples is not None and examples.estimated:
+                self.description += "\nThe channels are estimates, so every error includes theirs"
+            if examples is not None and examples.nmse is not None:
+                nmse = examples.nmse[indices[0]]
+                self.example_noise = {"example_nmse": nmse, "example_sensing": examples.sensing}
+                self.description += f", of {10 * math.log10(nmse.mean() + 1e-30):.1f} dB"
+        training, validation, self.test_scenario = parts
+        assert training is not None
+        assert validation is not None
+        if self._augmentation["augment"]:
+            mirror = scenario.waveguide is None or self.trained_for.waveguide is not None
+            blend = self._augmentation["blend"]
+            source = AugmentedChannels(training.channels, self.shape, blend=blend, mirror=mirror)
+            training = replace(training, channels=source)
+        self.training_scenario, self.validation_scenario = training, validation
 
     def example_channels(self) -> torch.Tensor:
         """Effective channels G `(frames, K, N)` from the training part, to fit a prior to."""
         scenario, generator = self.training_scenario, generator_for(self.seed, Stream.SET_UP)
-        if isinstance(scenario.channels, RecordedChannels):
-            frames = scenario.frames_for(scenario.channels.channels, generator=generator)
-        else:
-            size = scenario.channels.num_subcarriers * scenario.channels.num_elements
-            frames = scenario.draw(max(min(_EXAMPLES, 2**24 // size), 1024), generator=generator)
+        with on_cpu():
+            if isinstance(source := scenario.channels, RecordedChannels):
+                frames = scenario.frames_for(source.channels, generator=generator)
+            else:
+                size = source.num_subcarriers * source.num_elements
+                count = max(min(_EXAMPLES, 2**24 // size), 1024)
+                frames = scenario.draw(count, generator=generator)
         return frames.effective_channel
 
-    def train_dataloader(self) -> "_Batches":
+    def train_dataloader(self) -> TrainingBatches:
         """New frames at every step."""
-        drawn = 0
+        return TrainingBatches(self, self.training_scenario)
 
-        def batches() -> Iterator[Frames]:
-            nonlocal drawn
-            if self.trainer is not None:
-                drawn = self.trainer.global_step * self.trainer.accumulate_grad_batches
-            for _ in range(self.steps_per_epoch):
-                generator = generator_for(self.seed, Stream.TRAINING_FRAMES, self._rank()[0], drawn)
-                drawn += 1
-                yield self.training_scenario.draw(self.batch_size, generator=generator)
-
-        return _Batches(batches, self.steps_per_epoch, self.training_scenario.num_pilots)
-
-    def val_dataloader(self) -> "_Batches":
+    def val_dataloader(self) -> HeldOutBatches:
         """The same frames every time, each on exactly one rank; spare ranks get empty batches."""
         total = self._num_validation
-        return self._held_out(self.validation_scenario, total, Stream.VALIDATION_FRAMES)
+        return HeldOutBatches(self, self.validation_scenario, total, Stream.VALIDATION_FRAMES)
 
-    def test_dataloader(self) -> "_Batches":
+    def test_dataloader(self) -> HeldOutBatches:
         """Likewise the test frames; of a channel model, as many as for validation."""
         if (scenario := self.test_scenario) is None:
             raise ValueError("there are no test frames, because num_test_frames is 0")
         source = scenario.channels
         total = len(source) if isinstance(source, RecordedChannels) else self._num_validation
-        return self._held_out(scenario, total, Stream.TEST_FRAMES)
-
-    def _held_out(self, scenario: Scenario, total: int, stream: Stream) -> "_Batches":
-        rank, num_ranks = self._rank()
-        length = math.ceil(total / (_VALIDATION_BATCH * num_ranks))
-
-        def batches() -> Iterator[Frames]:
-            for index in range(rank, length * num_ranks, num_ranks):
-                start = index * _VALIDATION_BATCH
-                size = max(min(_VALIDATION_BATCH, total - start), 0)
-                generator = generator_for(self.seed, stream, index)
-                if isinstance(scenario.channels, RecordedChannels):
-                    H = scenario.channels.channels[start : start + size]
-                else:
-                    H = scenario.channels.sample(max(size, 1), generator=generator)[:size]
-                yield scenario.frames_for(H, generator=generator)
-
-        return _Batches(batches, length, scenario.num_pilots)
+        return HeldOutBatches(self, scenario, total, Stream.TEST_FRAMES)
 
     def state_dict(self) -> dict[str, Any]:
         """What must stay the same for a run to resume."""
         scenario = self.validation_scenario
-        m = scenario.waveguide
+        m, source = scenario.waveguide, scenario.channels
+        seen = 0 if self.trained_for.frames is None else int(self.trained_for.frames.sum())
         return {
-            "channels": f"{type(scenario.channels).__name__} {int(self._seen.sum()) % 2**32:08x}",
+            "channels": f"{type(source).__name__} {seen % 2**32:08x}",
             "shape": list(self.shape),
-            "num_subcarriers": scenario.channels.num_subcarriers,
+            "num_subcarriers": source.num_subcarriers,
+            "spacing": list(self.spacing),
+            "carrier_frequency": self._geometry.carrier_frequency,
             "waveguide": "random" if m is None else f"{int(fingerprints(m[None, None])):x}",
+            "waveguide gain": m if m is None else m.abs().mean().cpu(),
             "num_symbols": int(scenario.num_symbols),
             "num_pilots": int(scenario.num_pilots),
             "qam_order": scenario.constellation.order,
             "num_validation_frames": self._num_validation,
+            "channels with parameters": self._signature,
             "batch_size": self.batch_size,
             "steps_per_epoch": self.steps_per_epoch,
             "seed": self.seed,
             **self._augmentation,
         }
 
+    @cached_property
+    def _signature(self) -> torch.Tensor | None:
+        return signature(self.validation_scenario.channels)
+
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.trainer is not None and self.trainer.state.fn == "fit":
             check_same_run("data", state_dict, self.state_dict())
 
-    def _rank(self) -> tuple[int, int]:
-        if self.trainer is None:
-            if torch.distributed.is_available() and torch.distributed.is_initialized():
-                return torch.distributed.get_rank(), torch.distributed.get_world_size()
-            return 0, 1
-        return self.trainer.global_rank, self.trainer.world_size
+
+def _read(
+    path: str | os.PathLike,
+    variable: str | None,
+    axes: str | None,
+    shape: tuple[int, int] | None,
+    order: dict[str, bool],
+) -> Examples:
+    stated = [name for name, value in order.items() if value]
+    if stated and shape is None:
+        raise ValueError(f"{stated[0]} needs the array's shape")
+    return read_examples(path, variable, axes=axes, **dict.fromkeys(stated, shape))
 
 
-class _Batches:
-    """Whole batches. Not a DataLoader, so that Lightning adds no sampler that pads them."""
-
-    def __init__(
-        self, batches: Callable[[], Iterator[Frames]], length: int, num_pilots: int
-    ) -> None:
-        self._batches, self._length, self.num_pilots = batches, length, num_pilots
-
-    def __iter__(self) -> Iterator[Frames]:
-        return self._batches()
-
-    def __len__(self) -> int:
-        return self._length
+def _describe(scenario: Scenario, geometry: _sources.Geometry, origin: str, dma: DMA | None) -> str:
+    """The setting in words, so that no default is applied in silence."""
+    source, (D, L), m = scenario.channels, geometry.shape, scenario.waveguide
+    if origin == "a given" and torch.equal(m, _sources.waveguide_response((D, L)).to(m)):
+        origin = "the nominal"
+    gain = "" if m is None else f" of mean power {_sources.gain_db(m):+.1f} dB"
+    model = "" if isinstance(source, RecordedChannels) else f"{type(source).__name__}: "
+    text = (
+        f"{model}K = {source.num_subcarriers}, N = {D} x {L}, T = {scenario.num_symbols} of which "
+        f"{scenario.num_pilots} pilot, {scenario.constellation.order}-QAM, "
+        f"{origin} waveguide response{gain}"
+    )
+    if dma is not None:
+        return f"{text}\nThrough {dma}"
+    across, along = geometry.spacing
+    carrier = geometry.carrier_frequency / 1e9
+    return f"{text}\nElements {across:g} and {along:g} wavelengths apart, at {carrier:g} GHz"

@@ -1,9 +1,9 @@
 """Run Lightning: from a command line's configuration, or quietly for another command."""
 
-import itertools
+import dataclasses
+import inspect
 import logging
-import math
-import shutil
+import signal
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -11,125 +11,123 @@ from pathlib import Path
 from typing import Any
 
 import lightning
-from jsonargparse import ArgumentError, Namespace
-from lightning.pytorch.callbacks import ModelCheckpoint, TQDMProgressBar
+import torch
+from jsonargparse import ArgumentError
+from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar, TQDMProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from tqdm.auto import tqdm
 
-from dmatorch._core.paths import check_output_path
-from dmatorch.files import read_record, receiver_record, write_record
+from dmatorch._core.limits import check_limit
+from dmatorch.files import read_record
+from dmatorch.training._callbacks import SaveBestReceiver, SaveConfig
+from dmatorch.training._config import with_recipes_read
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._module import ReceiverModule
+from dmatorch.training._recipe import Recipe
 
-
-class SaveBestReceiver(lightning.Callback):
-    """When training ends, write the best validated receiver to `default_root_dir/receiver.pt`.
-
-    Until then it travels in the checkpoints, so a failed run leaves an earlier file whole.
-    """
-
-    def __init__(self) -> None:
-        self._best: dict[str, Any] = {"nmse_db": math.inf, "record": None}
-
-    def setup(self, trainer: lightning.Trainer, module: Any, stage: str) -> None:
-        check_output_path(Path(trainer.default_root_dir, "receiver.pt"), (".pt",))
-
-    def on_fit_start(self, trainer: Any, module: Any) -> None:
-        if trainer.is_global_zero:
-            print(trainer.datamodule._description)
-
-    def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        score = float(trainer.callback_metrics.get("val_nmse_db", math.inf))
-        # The start competes too, if all frames were checked: training can spoil a designed F.
-        whole = not trainer.sanity_checking or trainer.num_sanity_val_steps == math.inf
-        if whole and score < self._best["nmse_db"]:
-            self._best = {"nmse_db": score, "record": receiver_record(module.receiver)}
-
-    def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
-            path, record = Path(trainer.default_root_dir, "receiver.pt"), self._best["record"]
-            if path.exists():
-                names = (path.with_name(f"receiver_earlier_{i}.pt") for i in itertools.count(1))
-                kept = shutil.copy2(path, next(name for name in names if not name.exists()))
-                print(f"Kept the earlier receiver as {kept}")
-            write_record(record or receiver_record(module.receiver), path)
-            score = f" (validation NMSE {self._best['nmse_db']:.2f} dB over the nominal SNR range)"
-            print(f"Wrote {path}{score if record else ''}")
-
-    def state_dict(self) -> dict[str, Any]:
-        return self._best
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict
+_TRAINER_DEFAULTS = {
+    "accelerator": "cpu",
+    "max_epochs": 6,
+    "num_sanity_val_steps": -1,
+    "default_root_dir": "runs/fit",
+    "enable_model_summary": False,
+}
 
 
 class _CommandLine(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+        parser.add_argument(
+            "--pretraining",
+            type=dict[str, int | float] | None,
+            help="Make the geometric prior's own weights, in place of a receiver.",
+        )
         for part in ("model", "data"):
             parser.link_arguments("seed_everything", f"{part}.seed", compute_fn=_seed)
 
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        self.config = parser.parse_args(args)
+        self.config.pop("config", None)
+        # These mean something else at their default value than when they are left out.
+        keys = [f"model.{field.name}" for field in dataclasses.fields(Recipe)]
+        stated = parser.parse_args(["--seed_everything=0", *args], defaults=False)
+        for key in ["data.axes", *keys * (self.config.model.receiver is not None)]:
+            if key not in stated:
+                del self.config[key]
+
     def before_instantiate_classes(self) -> None:
-        trainer = self.config.trainer
-        if trainer.log_every_n_steps is None:
-            trainer.log_every_n_steps = max(min(50, self.config.data.steps_per_epoch), 1)
-        if trainer.logger in (None, True):  # Lightning would take TensorBoard if it is installed.
-            trainer.logger = Namespace(
-                class_path="lightning.pytorch.loggers.CSVLogger",
-                init_args=Namespace(save_dir=trainer.default_root_dir),
-            )
+        for name in ("max_epochs", "max_steps", "accumulate_grad_batches"):
+            if (count := self.config.trainer[name]) is not None:
+                check_limit(f"trainer.{name}", count, "steps", minimum=-1)
+        if (checkpoint := self.config.ckpt_path) is not None:
+            _check_resumable(checkpoint)
+
+    def instantiate_classes(self) -> None:
+        if self.config.pretraining is None:
+            super().instantiate_classes()
 
     def instantiate_trainer(self, **kwargs: Any) -> lightning.Trainer:
+        """What follows from other settings is not written down, so that it follows them again."""
         config, extra = self.config_init.trainer, list[lightning.Callback]()
+        if config.log_every_n_steps is None:
+            kwargs["log_every_n_steps"] = min(50, self.datamodule.steps_per_epoch)
+        if config.logger in (None, True) and not config.barebones:
+            kwargs["logger"] = CSVLogger(config.default_root_dir or ".")  # And never TensorBoard.
         own = config.callbacks if isinstance(config.callbacks, list) else [config.callbacks]
-        if config.enable_checkpointing is not False and not any(
-            isinstance(callback, ModelCheckpoint) for callback in own
+        for wanted, kind, default in (
+            (config.enable_checkpointing, ModelCheckpoint, ModelCheckpoint(filename="last")),
+            (config.enable_progress_bar, ProgressBar, TQDMProgressBar(refresh_rate=5)),
         ):
-            extra.append(ModelCheckpoint(filename="last", enable_version_counter=False))
-        if config.enable_progress_bar is not False and not any(own):
-            extra.append(TQDMProgressBar(refresh_rate=20))
+            if wanted is not False and not config.barebones:
+                extra += [] if any(isinstance(callback, kind) for callback in own) else [default]
         self.trainer_defaults["callbacks"] = [SaveBestReceiver(), *extra]
         return super().instantiate_trainer(**kwargs)
 
 
-def fit_from_arguments(arguments: Sequence[str]) -> None:
+def fit_from_arguments(arguments: Sequence[str], *, device: str | None = None) -> None:
     """`dmatorch fit`: LightningCLI for `ReceiverModule` and `FrameDataModule`."""
+    placed = {} if device is None else _placement(device)
+    if both := [name for name in placed if any(f"--trainer.{name}" in a for a in arguments)]:
+        raise ValueError(f"give --device or --trainer.{both[0]}, not both")
+    flags = [f"--trainer.{name}={value}" for name, value in placed.items()]
     try:
         with _hushed():
             command = _CommandLine(
                 ReceiverModule,
                 FrameDataModule,
-                args=list(arguments),
+                args=[*with_recipes_read(arguments), *flags],
                 run=False,
                 seed_everything_default=0,
-                trainer_defaults={
-                    "accelerator": "cpu",
-                    "max_epochs": 6,
-                    "num_sanity_val_steps": -1,
-                    "default_root_dir": "runs/fit",
-                    "enable_model_summary": False,
-                },
+                save_config_callback=SaveConfig,
+                trainer_defaults=dict(_TRAINER_DEFAULTS),
                 parser_kwargs={"prog": "dmatorch fit", "exit_on_error": False},
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
             )
-            if (checkpoint := command.config.ckpt_path) is not None:
-                _check_resumable(checkpoint)
-            command.trainer.fit(
-                command.model, command.datamodule, ckpt_path=checkpoint, weights_only=True
-            )
+            if (config := command.config).pretraining is not None:
+                _pretrain(config)
+            else:
+                options = {"ckpt_path": config.ckpt_path, "weights_only": True}
+                _fit(command.trainer, command.model, command.datamodule, **options)
     except (ArgumentError, MisconfigurationException) as error:
         hint = "; write a pair as '[3,8]'" if "tuple" in str(error).lower() else ""
         raise ValueError(f"{error}{hint}") from error
 
 
-def train(module: ReceiverModule, data: FrameDataModule, num_steps: int, label: str | None) -> None:
+def train(
+    module: ReceiverModule,
+    data: FrameDataModule,
+    num_steps: int,
+    label: str | None,
+    *,
+    device: str | torch.device = "cpu",
+) -> None:
     """Train for `num_steps` and write nothing. A `label` shows a progress bar."""
     with _hushed(), tqdm(total=num_steps, desc=label, unit="step", disable=label is None) as bar:
-        lightning.Trainer(
-            accelerator="cpu",
-            devices=1,
+        trainer = lightning.Trainer(
+            **_placement(device),
             max_steps=num_steps,
             max_epochs=-1,
             limit_val_batches=0,
@@ -138,7 +136,8 @@ def train(module: ReceiverModule, data: FrameDataModule, num_steps: int, label: 
             enable_progress_bar=False,
             enable_model_summary=False,
             callbacks=[_Ticker(bar)],
-        ).fit(module, data)
+        )
+        _fit(trainer, module, data)
 
 
 class _Ticker(lightning.Callback):
@@ -149,9 +148,38 @@ class _Ticker(lightning.Callback):
         self._bar.update()
 
 
+def _fit(trainer: lightning.Trainer, *arguments: Any, **options: Any) -> None:
+    """Lightning answers SIGTERM with the status 0, which a scheduler takes for success."""
+    try:
+        trainer.fit(*arguments, **options)
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    if trainer.received_sigterm:
+        raise SystemExit(128 + signal.SIGTERM)
+
+
+def _pretrain(config: Any) -> None:
+    from dmatorch.training._pretraining import pretrain
+
+    known = inspect.signature(pretrain).parameters.keys() - {"folder", "seed"}
+    if unknown := config.pretraining.keys() - known:
+        raise ValueError(f"pretraining has the options {sorted(known)}, got {sorted(unknown)}")
+    if config.ckpt_path is not None or config.trainer.accelerator != "cpu":
+        raise ValueError("pretraining runs on the CPU, and from its start")
+    pretrain(
+        Path(config.trainer.default_root_dir), seed=config.seed_everything, **config.pretraining
+    )
+
+
+def _placement(name: str | torch.device) -> dict[str, Any]:
+    device = torch.device(name)
+    first = device.type == "cpu" or device.index is None
+    return {"accelerator": device.type, "devices": 1 if first else [device.index]}
+
+
 def _seed(value: int | bool) -> int:
-    if isinstance(value, bool):
-        raise ValueError(f"--seed_everything must be a whole number, got {value}")
+    if isinstance(value, bool) or not 0 <= value < 2**32:
+        raise ValueError(f"--seed_everything must be a whole number from 0 to 2^32-1, got {value}")
     return value
 
 
@@ -169,7 +197,6 @@ def _hushed() -> Iterator[None]:
     loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*LightningCLI's args parameter.*")
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
         warnings.filterwarnings("ignore", "The dirpath has changed.*")
         try:

@@ -1,22 +1,34 @@
-"""From the data module's plain arguments to channel sources, a waveguide and a split."""
+"""From the data module's plain arguments to an array, its waveguide and a channel source."""
 
 import math
 import os
 import warnings
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 
-from dmatorch._core.checks import check_count, check_shape
-from dmatorch.files import check_waveguide_file, read_weights
-from dmatorch.system import Scenario, waveguide_response
-from dmatorch.system.channels import (
-    ChannelSource,
-    ClusteredChannels,
-    IIDChannels,
-    RecordedChannels,
-)
+from dmatorch._core.checks import check_positive, check_shape, check_spacing
+from dmatorch._core.limits import check_limit
+from dmatorch.files import Examples, check_waveguide_file, read_weights
+from dmatorch.system import waveguide_response
+from dmatorch.system.channels import ChannelSource, ClusteredChannels, IIDChannels
+from dmatorch.system.hardware import DMA
 
-_HELD_OUT = 2000
+_LIGHT = 299_792_458.0
+_CARRIER, _WAVELENGTH = 28e9, 0.0107  # Those of the nominal waveguide.
+
+Waveguide = str | os.PathLike | torch.Tensor | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Geometry:
+    """The array that the channels are for. `assumed` is true if nobody stated its shape."""
+
+    shape: tuple[int, int]
+    spacing: tuple[float, float]
+    carrier_frequency: float
+    assumed: bool
 
 
 def default_shape(num_elements: int) -> tuple[int, int]:
@@ -25,96 +37,121 @@ def default_shape(num_elements: int) -> tuple[int, int]:
     return (side, side) if side * side == num_elements else (1, num_elements)
 
 
-def resolve_source(
-    channels: object, shape: tuple[int, int] | None, num_subcarriers: int | None
-) -> tuple[ChannelSource, tuple[int, int]]:
-    if isinstance(channels, str):
-        D, L = check_shape(shape or (4, 4))
-        K = 8 if num_subcarriers is None else num_subcarriers
-        if channels == "iid":
-            return IIDChannels(K, D * L), (D, L)
-        return ClusteredChannels((D, L), num_subcarriers=K), (D, L)
-    if not isinstance(channels, ChannelSource):
+def resolve_geometry(channels: object, dma: DMA | None, **stated: Any) -> Geometry:
+    """From the `stated` shape, spacing and carrier, the array's file, the channels, or defaults."""
+    if not isinstance(channels, ChannelSource) and channels not in ("iid", "clustered"):
         raise TypeError(
             "channels must be 'iid', 'clustered', a file or a ChannelSource, got "
             f"{type(channels).__name__}; RecordedChannels makes a source from an array"
         )
-    K, N = channels.num_subcarriers, channels.num_elements
-    D, L = check_shape(shape or getattr(channels, "shape", default_shape(N)))
-    if D * L != N:
+    N, found = getattr(channels, "num_elements", None), {}
+    for name, check, default in (
+        ("shape", check_shape, default_shape(N or 16)),
+        ("spacing", check_spacing, 0.5),
+        ("carrier_frequency", lambda value: check_positive("carrier_frequency", value), _CARRIER),
+    ):
+        own = getattr(dma or channels, name, default)
+        found[name] = check(own if stated[name] is None else stated[name])
+        if dma is not None and found[name] != own:
+            raise ValueError(f"the array has {name} {own}, not {stated[name]}; leave out {name}")
+    D, L = found["shape"]
+    if check_limit("the array's D x L", D * L, "elements") != (N or D * L):
         raise ValueError(f"the channels have N = {N} elements, which is not {D} x {L}")
-    if num_subcarriers not in (None, K):
-        raise ValueError(f"the channels have K = {K} subcarriers, not {num_subcarriers}")
-    return channels, (D, L)
+    known = stated["shape"] is not None or hasattr(dma or channels, "shape")
+    return Geometry(**found, assumed=not known)  # type: ignore[arg-type]
+
+
+def resolve_source(
+    channels: str | ChannelSource, geometry: Geometry, K: int | None, dma: DMA | None
+) -> ChannelSource:
+    """The channels on `K` subcarriers, or on those of the array."""
+    band = None if dma is None else dma.frequencies
+    if band is not None:
+        if (other := getattr(channels, "num_subcarriers", K)) not in (None, len(band)):
+            raise ValueError(f"the array has {len(band)} subcarriers, and the channels {other}")
+        K = K or len(band)
+    if not isinstance(channels, str):
+        if K not in (None, own := channels.num_subcarriers):
+            raise ValueError(f"the channels have K = {own} subcarriers, not {K}")
+        return channels
+    K = check_limit("num_subcarriers", 8 if K is None else K, "subcarriers")
+    if channels == "iid":
+        return IIDChannels(K, math.prod(geometry.shape))
+    return ClusteredChannels(
+        geometry.shape,
+        num_subcarriers=K,
+        spacing=geometry.spacing,
+        carrier_frequency=geometry.carrier_frequency,
+        frequencies=band,
+        beam_squint=band is not None,
+    )
 
 
 def resolve_waveguide(
-    waveguide: str | os.PathLike | torch.Tensor | None,
-    source: ChannelSource,
-    shape: tuple[int, int],
-) -> torch.Tensor | None:
+    waveguide: Waveguide, pitch: float | None, geometry: Geometry, dma: DMA | None, *, iid: bool
+) -> tuple[torch.Tensor | None, str]:
+    """The response m, or None for a random one in each frame, and its origin in words."""
+    nominal = waveguide is None or (isinstance(waveguide, str) and waveguide == "nominal")
+    if pitch is not None and not nominal:
+        raise ValueError("pitch describes the nominal waveguide, so it cannot go with another")
+    stated = waveguide is not None or pitch is not None
+    if dma is not None and not stated:
+        m = torch.ones(dma.num_elements) if dma.waveguide is None else dma.waveguide.detach()
+        return m.to("cpu", torch.complex64), "the array's"
     if isinstance(waveguide, torch.Tensor):
-        return waveguide
-    if waveguide == "random" or (waveguide is None and isinstance(source, IIDChannels)):
-        return None
-    if waveguide is None or waveguide == "nominal":
-        return waveguide_response(shape)
-    check_waveguide_file(waveguide, for_prior=True)
-    return read_weights(waveguide, ("waveguide", "m"), ndim=1).to(torch.complex64)
+        m, origin = waveguide, "a given"
+    elif waveguide == "random" or (iid and not stated):
+        m, origin = None, "random"
+    elif nominal:
+        m, origin = _nominal(geometry, pitch), "the nominal"
+    else:
+        assert waveguide is not None
+        check_waveguide_file(waveguide, for_prior=True)
+        m, origin = read_weights(waveguide, ("waveguide", "m"), ndim=1), "a given"
+        m = m.to(torch.complex64)
+    own = None if dma is None else dma.waveguide
+    if dma is not None and (m is None or not (own is None or _same(m, own))):
+        raise ValueError("the array has a waveguide of its own; leave out waveguide and pitch")
+    return m, origin
 
 
-def warn_of_gain(m: torch.Tensor | None, shape: tuple[int, int]) -> None:
+def without_waveguide(examples: Examples, m: torch.Tensor) -> torch.Tensor:
+    """H from examples of G, with 0 behind a dead element."""
+    if m.shape != examples.channels.shape[-1:]:
+        raise ValueError(f"waveguide must have shape ({examples.channels.shape[-1]},) for these G")
+    return torch.where(m != 0, examples.channels / m.to(examples.channels), 0)
+
+
+def warn_of_gain(m: torch.Tensor | None, geometry: Geometry) -> None:
     """Nominal SNR fixes the noise, so a given m's gain shifts every result."""
-    if m is not None and not _gain_db(waveguide_response(shape)) - 3 < _gain_db(m) < 3:
+    if m is not None and not gain_db(waveguide_response(geometry.shape)) - 3 < gain_db(m) < 3:
         warnings.warn(
-            f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which adds to "
+            f"the waveguide response has a mean power of {gain_db(m):+.1f} dB, which adds to "
             "every nominal SNR; scale it to about 0 dB unless that gain is real",
             stacklevel=3,
         )
 
 
-def _gain_db(m: torch.Tensor) -> float:
+def gain_db(m: torch.Tensor) -> float:
+    """The mean power of m."""
     return float(10 * m.abs().square().mean().log10())
 
 
-def split(
-    source: ChannelSource, num_validation: int | None, num_test: int | None
-) -> tuple[ChannelSource, ChannelSource, ChannelSource | None]:
-    """The training, validation and test parts. A model serves all three, by separate streams."""
-    if not isinstance(source, RecordedChannels):
-        return source, source, source
-    total = len(source)
-    if num_test is None:
-        num_test = min(max(total // 5, 1), _HELD_OUT)
-    if num_validation is None:
-        num_validation = min(max(total // 10, 1), _HELD_OUT // 2)
-    check_count("num_validation_frames", num_validation)
-    if check_count("num_test_frames", num_test, minimum=0) + num_validation >= total:
-        raise ValueError(
-            f"{total} frames leave none for training after {num_validation} for validation and "
-            f"{num_test} for testing"
+def _nominal(geometry: Geometry, pitch: float | None) -> torch.Tensor:
+    """Without a pitch, the nominal waveguide scales with the wavelength."""
+    along = geometry.spacing[1]
+    if pitch is None:
+        return waveguide_response(geometry.shape, pitch=along * _WAVELENGTH)
+    implied = check_positive("pitch", pitch) * geometry.carrier_frequency / _LIGHT
+    if not 0.95 < implied / along < 1.05:
+        warnings.warn(
+            f"a pitch of {pitch:g} m is {implied:.3g} wavelengths at "
+            f"{geometry.carrier_frequency / 1e9:g} GHz, but the spacing along a waveguide is "
+            f"{along:g}; set spacing and carrier_frequency to match",
+            stacklevel=4,
         )
-    rest, test = source.split(num_test) if num_test else (source, None)
-    return *rest.split(num_validation), test
+    return waveguide_response(geometry.shape, pitch=pitch)
 
 
-def describe(
-    scenario: Scenario, shape: tuple[int, int], parts: tuple[ChannelSource | None, ...]
-) -> str:
-    """The setting in words, so that no default is applied in silence."""
-    source, (D, L), m = scenario.channels, shape, scenario.waveguide
-    kind = "random" if m is None else "a given"
-    if m is not None and torch.equal(m, waveguide_response(shape).to(m)):
-        kind = "the nominal"
-    gain = "" if m is None else f" of mean power {_gain_db(m):+.1f} dB"
-    text = (
-        f"K = {source.num_subcarriers}, N = {D} x {L}, T = {scenario.num_symbols} of which "
-        f"{scenario.num_pilots} pilot, {scenario.constellation.order}-QAM, "
-        f"{kind} waveguide response{gain}"
-    )
-    if not isinstance(source, RecordedChannels):
-        return f"{type(source).__name__}: {text}"
-    first, middle, last = (len(part) if isinstance(part, RecordedChannels) else 0 for part in parts)
-    return (
-        f"{text}\nFrames in order: {first} for training, {middle} for validation, {last} for test"
-    )
+def _same(m: torch.Tensor, other: torch.Tensor) -> bool:
+    return m.shape == other.shape and torch.allclose(m, other.to(m), atol=1e-6)

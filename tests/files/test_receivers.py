@@ -96,7 +96,7 @@ def flip_a_weight(path):
         (flip_a_weight, "checksum"),
         (lambda path: torch.save(make_layer("layer"), path), "pickled objects"),
         (lambda path: torch.save(make_layer("layer").state_dict(), path), "not a saved receiver"),
-        (lambda path: edit(path, version=2), "version 2.*upgrade"),
+        (lambda path: edit(path, version=3), "version 3.*upgrade"),
         (lambda path: edit(path, state={}), "does not hold the receiver"),
     ],
 )

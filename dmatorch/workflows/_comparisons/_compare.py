@@ -58,7 +58,7 @@ def compare(
     assert data.test_scenario is not None
     for level in snr_db:  # Refuse a bad value before the training, not after it.
         Setting(snr_db=level, phase_error=phase_error)
-    notes, origin = [data._description], "learned" if receiver is None else "saved"
+    notes, origin = [data.description], "learned" if receiver is None else "saved"
     if phase_error:
         notes.append(f"Phase errors of {phase_error:g} rad, which no receiver knows of")
     if receiver is None:

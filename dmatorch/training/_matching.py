@@ -1,0 +1,59 @@
+"""Check that a receiver suits a data module's frames, and put it behind their array."""
+
+import torch
+
+from dmatorch.receivers import Receiver
+from dmatorch.system.hardware import DMA
+from dmatorch.training._data import FrameDataModule
+from dmatorch.training._resume import same
+
+
+def match(receiver: Receiver, data: FrameDataModule, *, from_file: bool) -> None:
+    """A saved receiver, or one without an array, takes that of the data."""
+    scenario = data.training_scenario
+    if (N := receiver.sensing.num_elements) != scenario.channels.num_elements:
+        raise ValueError(
+            f"the receiver has N = {N} elements, and the data {scenario.channels.num_elements}"
+        )
+    if receiver.constellation not in (None, scenario.constellation):
+        raise ValueError(
+            f"the receiver decides on {receiver.constellation}, and the data are "
+            f"{scenario.constellation}"
+        )
+    if (dma := data.dma) is not None and receiver.dma is not dma:
+        if from_file or receiver.dma is None:
+            _check_limits(receiver, dma)
+            receiver.dma, receiver.rank_one = dma, True
+        elif not any(_same_array(receiver.dma, other) for other in (dma, dma.ideal())):
+            raise ValueError("the receiver is behind another array than the data; set receiver.dma")
+    for name, part in (("prior", receiver.prior), ("array", receiver.dma)):
+        if (spacing := getattr(part, "spacing", data.spacing)) != data.spacing:
+            raise ValueError(
+                f"the receiver's {name} has the spacing {spacing}, and the data {data.spacing}; "
+                "set data.spacing or data.array"
+            )
+
+
+def _check_limits(receiver: Receiver, dma: DMA) -> None:
+    """Training must not lead F out of what the elements can take."""
+    own = receiver.beamformer
+    dma(own())
+    arc, table = getattr(own, "arc", None), getattr(own, "table", None)
+    if table is not None:
+        dma(table[:, None].expand(-1, dma.num_elements))
+    elif any(True for _ in own.parameters()) and (
+        dma.table is not None or (dma.arc is not None and arc != dma.arc)
+    ):
+        raise ValueError(
+            "the receiver's beamformer does not keep to the limits of the array's elements; "
+            "train a new one, without model.receiver"
+        )
+
+
+def _same_array(own: torch.nn.Module, other: DMA) -> bool:
+    return isinstance(own, DMA) and same(
+        own.replace(
+            waveguide=other.waveguide if own.waveguide is None else own.waveguide
+        )._arguments(),
+        other._arguments(),
+    )

@@ -1,0 +1,20 @@
+# A learned prior and its F, with 4 states for 4 x 4 elements.
+# Give --data.channels FILE for your own channels.
+seed_everything: 0
+model:
+  num_states: 4
+  num_iterations: 2
+  decisions: true
+  prior: learned
+  snr_db: [0, 30]
+  learning_rate: 0.06
+  prior_learning_rate: 0.003
+data:
+  channels: clustered
+  augment: true
+  blend: 0.25
+  batch_size: 128
+  steps_per_epoch: 500
+trainer:
+  max_epochs: 18
+  default_root_dir: runs/urban_p4
