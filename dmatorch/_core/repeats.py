@@ -35,19 +35,26 @@ def repeat_groups(channels: torch.Tensor) -> torch.Tensor:
             return torch.arange(count)
         generator = torch.Generator().manual_seed(0)
         rows = _directions(channels, generator)
-        nearest = _nearest_earlier(rows.to(torch.complex64), generator)
-        distances = (1 - power((rows * rows[nearest].conj()).sum(1))).clamp(min=_ROUNDING)
-        distances[nearest == torch.arange(count)] = 1
+        nearest, distances = _nearest_earlier(rows, generator)
         # Two isotropic frames lie within x of each other with probability x^(size − 1).
         by_chance = max((_CHANCE / count**2) ** (1 / (size - 1)), _ROUNDING)
         reach = _reach(distances.sort().values, min(_FARTHEST, by_chance))
-        first, vectors = np.arange(count), rows.numpy()
-        for frame in (distances <= reach).nonzero().flatten().tolist():
-            # A slowly moving user links every frame to the last, so stay near a group's first.
-            leader = first[int(nearest[frame])]
-            if 1 - abs(np.vdot(vectors[leader], vectors[frame])) ** 2 <= _FARTHEST:
-                first[frame] = leader
-        return torch.from_numpy(first)
+        first = _leaders(rows, nearest, distances <= reach)
+        leaders, place = first.unique(return_inverse=True)
+        if len(leaders) < count:  # The search can miss a channel's very first snapshot.
+            nearest, distances = _nearest_earlier(rows[leaders], generator)
+            first = leaders[_leaders(rows[leaders], nearest, distances <= reach)][place]
+        return first
+
+
+def _leaders(rows: torch.Tensor, nearest: torch.Tensor, repeats: torch.Tensor) -> torch.Tensor:
+    first, vectors = np.arange(len(rows)), rows.numpy()
+    for frame in repeats.nonzero().flatten().tolist():
+        # A slowly moving user links every frame to the last, so stay near a group's first.
+        leader = first[int(nearest[frame])]
+        if 1 - abs(np.vdot(vectors[leader], vectors[frame])) ** 2 <= _FARTHEST:
+            first[frame] = leader
+    return torch.from_numpy(first)
 
 
 def _directions(channels: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
@@ -62,13 +69,15 @@ def _directions(channels: torch.Tensor, generator: torch.Generator) -> torch.Ten
     return torch.cat(parts).nan_to_num()
 
 
-def _nearest_earlier(rows: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
-    """The index of each row's nearest earlier one, or its own if none was found.
+def _nearest_earlier(
+    exact: torch.Tensor, generator: torch.Generator
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The index of each row's nearest earlier one, and its distance, which is 1 if there is none.
 
     A long recording is sorted several times by the random direction that each row lies closest
     to, which brings repeats together, and only blocks of neighbours are compared.
     """
-    count, width = rows.shape
+    rows, (count, width) = exact.to(torch.complex64), exact.shape
     nearest, best = torch.arange(count), torch.zeros(count, dtype=torch.float32)
     exhaustive = count <= 4 * _BLOCK
     for _ in range(1 if exhaustive else _ROUNDS):
@@ -84,7 +93,8 @@ def _nearest_earlier(rows: torch.Tensor, generator: torch.Generator) -> torch.Te
             overlap, position = power(rows[index] @ rows[index].mH).tril(-1).max(1)
             better = overlap > best[index]
             nearest[index[better]], best[index[better]] = index[position[better]], overlap[better]
-    return nearest
+    distances = (1 - power((exact * exact[nearest].conj()).sum(1))).clamp(min=_ROUNDING)
+    return nearest, torch.where(nearest == torch.arange(count), 1, distances)
 
 
 def _reach(distances: torch.Tensor, limit: float) -> float:

@@ -42,3 +42,7 @@ def test_a_slowly_moving_user_is_not_one_channel():
     angles = torch.linspace(0, 3, 1000)[:, None, None]
     groups = repeat_groups(torch.exp(1j * angles * torch.arange(16)))
     assert groups.bincount().max() < 50
+
+
+def test_a_long_run_of_copies_does_not_fall_apart():
+    assert not repeat_groups(gaussian(1, 2, 4) * gaussian(18_000, 1, 1, seed=1)).any()
