@@ -56,8 +56,8 @@ def describe(role: str, module: Any) -> dict[str, Any] | None:
 def in_version_1(description: Mapping[str, Any] | None) -> bool:
     """Whether a reader of format version 1 rebuilds this part as it is."""
     return description is None or (
-        description["kind"] in (*_KINDS["beamformer"], *_FITTED, "custom")
-        and description.get("arguments", {}).keys() <= {*_SIZES, "arc"}
+        description["kind"] in (*_KINDS["beamformer"], "custom")
+        and "sensing" not in description.get("arguments", {})
     )
 
 

@@ -134,6 +134,8 @@ def restore_receiver(record: object, origin: str, **own: nn.Module | None) -> An
             )
             receiver.trained_for = stored_trained_for(record)
             receiver.load_state_dict(state, assign=True)
+        if receiver.prior is not None:  # Loading completes the state of an older release.
+            receiver.trained_for = receiver.trained_for.sealed(receiver.prior.state_dict())
     except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
         raise ValueError(f"{origin} does not hold the receiver it describes: {error}") from error
     except ValueError as error:

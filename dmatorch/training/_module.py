@@ -205,13 +205,11 @@ class ReceiverModule(lightning.LightningModule):
     def configure_optimizers(self) -> OptimizerLRScheduler:
         return scheduled_optimiser(self.receiver, self.hparams, self.trainer)
 
-    def configure_gradient_clipping(
-        self,
-        optimizer: torch.optim.Optimizer,
-        gradient_clip_val: float | None = None,
-        gradient_clip_algorithm: str | None = None,
-    ) -> None:
-        clip(optimizer, gradient_clip_val, gradient_clip_algorithm)
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        clip(optimizer, self.trainer.gradient_clip_val, self.trainer.gradient_clip_algorithm)
+
+    def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
+        """Done above: Lightning's own refuses fused optimisers under mixed precision."""
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = self._record()

@@ -44,7 +44,7 @@ def scheduled_optimiser(
 
 
 def clip(optimizer: torch.optim.Optimizer, limit: float | None, algorithm: str | None) -> None:
-    """As Lightning would, but to 4 by default. Its own refuses a fused optimiser under autocast."""
+    """As Lightning would, but to 4 by default."""
     limit = _CLIP if limit is None else limit
     parameters = [value for group in optimizer.param_groups for value in group["params"]]
     if limit <= 0:

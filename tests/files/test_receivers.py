@@ -35,7 +35,7 @@ BUILDERS = {
 def test_a_loaded_receiver_gives_the_same_estimates_and_still_trains(tmp_path, kind):
     receiver, x, path = BUILDERS[kind](), simulate(), tmp_path / "receiver.pt"
     save_receiver(receiver, path)
-    assert torch.load(path, weights_only=True)["version"] == 1
+    assert torch.load(path, weights_only=True)["version"] == (1 if receiver.prior is None else 2)
     state = torch.get_rng_state()
     loaded = load_receiver(path)
     assert torch.equal(torch.get_rng_state(), state)
