@@ -5,8 +5,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import torch
-
 from dmatorch._core.limits import check_limit
 from dmatorch.receivers import priors
 from dmatorch.system import (
@@ -18,11 +16,6 @@ from dmatorch.system import (
 from dmatorch.system.hardware import DMA
 
 # Files hold these names, so they never change.
-_FITTED: dict[str, Any] = {
-    "gaussian": priors.GaussianPrior,
-    "mixture": priors.MixturePrior,
-    "learned": priors.LearnedPrior,
-}
 _KINDS: dict[str, dict[str, Any]] = {
     "beamformer": {
         "lorentzian": LorentzianBeamformer,
@@ -30,17 +23,15 @@ _KINDS: dict[str, dict[str, Any]] = {
         "discrete": DiscreteBeamformer,
         "fixed": FixedBeamformer,
     },
-    "prior": _FITTED | {"geometric": priors.GeometricPrior},
+    "prior": {
+        "gaussian": priors.GaussianPrior,
+        "mixture": priors.MixturePrior,
+        "learned": priors.LearnedPrior,
+        "geometric": priors.GeometricPrior,
+    },
     "dma": {"dma": DMA},
 }
-_SIZES = {
-    "num_states": "states",
-    "num_elements": "elements",
-    "num_subcarriers": "subcarriers",
-    "table_size": "states",
-    "depth": "depth",
-    **dict.fromkeys(("num_components", "num_directions", "num_delays", "width"), "width"),
-}
+_SIZES = {"num_states": "states", "num_elements": "elements", "table_size": "states"}
 
 
 def describe(role: str, module: Any) -> dict[str, Any] | None:
@@ -79,18 +70,12 @@ def build(
     cls, arguments = _KINDS[role][description["kind"]], description["arguments"]
     for name in arguments.keys() & _SIZES.keys():
         check_limit(name, arguments[name], _SIZES[name])
-    # A damaged size must not take memory that the file's own tensors do not.
-    needed = 0
-    if role == "beamformer":
-        sizes = arguments["num_states"], arguments["num_elements"]
-        needed = math.prod((*sizes, *arguments.get("leading_axes", ())))
-    elif description["kind"] in _FITTED:
-        with torch.device("meta"):
-            needed = _count(cls._blank(**arguments).state_dict())
-    if needed > _count(state):
-        raise RuntimeError(f"its {role} has fewer weights than {arguments} need")
+    if role == "beamformer":  # A damaged size must not take memory. Priors see to that themselves.
+        sizes = (
+            arguments["num_states"],
+            arguments["num_elements"],
+            *arguments.get("leading_axes", ()),
+        )
+        if math.prod(sizes) > sum(value.numel() for value in state.values()):
+            raise RuntimeError(f"its beamformer has fewer weights than {arguments} need")
     return cls._blank(**arguments)
-
-
-def _count(state: Mapping[str, torch.Tensor]) -> int:
-    return sum(value.numel() for value in state.values())
