@@ -20,7 +20,7 @@ from dmatorch._version import __version__
 
 __all__ = ["main"]
 
-_COMMANDS = ("compare", "fit", "paper", "channels", "estimate", "calibrate", "export")
+_COMMANDS = ("compare", "fit", "paper", "channels", "array", "estimate", "calibrate", "export")
 _EPILOG = """examples:
   dmatorch compare --out runs/demo
   dmatorch estimate capture.mat --out result.mat

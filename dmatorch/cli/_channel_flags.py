@@ -24,32 +24,34 @@ def add_channel_flags(parser: argparse.ArgumentParser) -> None:
         help="the file's axis order: B frames (may repeat), K subcarriers, N elements "
         "(default: BKN; DeepMIMO: BBNK; Sionna: BBBBNBK downlink, BBNBBBK uplink)",
     )
-    group.add_argument(
-        "--channels-column-first",
-        nargs=2,
-        type=limited("elements"),
-        action=Shape,
-        metavar=("D", "L"),
-        help="the file counts the elements of a D x L array column first, as Sionna does",
-    )
+    for flag, order in (
+        ("column-first", "the elements of a D x L array column first, as Sionna does"),
+        ("bottom-up", "the rows of a D x L array from the bottom, as DeepMIMO does"),
+    ):
+        group.add_argument(
+            f"--channels-{flag}",
+            nargs=2,
+            type=limited("elements"),
+            action=Shape,
+            metavar=("D", "L"),
+            help=f"the file counts {order}",
+        )
 
 
 def read_channel_flags(args: argparse.Namespace) -> "torch.Tensor | None":
     """The complex channels `(frames, K, N)` that the flags name, or None without `--channels`."""
+    names = ("variable", "axes", "column_first", "bottom_up")
+    layout = {name: getattr(args, f"channels_{name}") for name in names}
+    layout = {name: value for name, value in layout.items() if value is not None}
     if args.channels is None:
-        for flag in ("variable", "axes", "column-first"):
-            if getattr(args, f"channels_{flag.replace('-', '_')}") is not None:
-                raise ValueError(f"--channels-{flag} describes a file; give it with --channels")
+        for name in layout:
+            flag = f"--channels-{name.replace('_', '-')}"
+            raise ValueError(f"{flag} describes a file; give it with --channels")
         return None
 
     from dmatorch.files import read_channels
 
-    found = read_channels(
-        args.channels,
-        args.channels_variable,
-        axes="BKN" if args.channels_axes is None else args.channels_axes,
-        column_first=args.channels_column_first,
-    )
+    found = read_channels(args.channels, **layout)
     frames, subcarriers, elements = found.channels.shape
     skipped = f"; all-zero users skipped: {found.skipped}" if found.skipped else ""
     print(f"{args.channels}: {frames} frames, K = {subcarriers}, N = {elements}{skipped}")

@@ -26,7 +26,7 @@ EXAMPLES = """examples:
 _SIONNA_MODELS = ("umi", "uma", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
 _DRAWING = ("frames", "seed", "shape", "subcarriers", "array")
 _GEOMETRY = ("carrier_frequency", "subcarrier_spacing", "spacing", "beam_squint")
-_READING = ("variable", "axes", "column_first")
+_READING = ("variable", "axes", "column_first", "bottom_up")
 # The flags that each model takes; any other is refused, not ignored.
 _FLAGS = {
     "iid": _DRAWING,
@@ -85,6 +85,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         **shape,
         action=Shape,
         help="the file counts the elements of a D x L array column first, as Sionna does",
+    )
+    add(
+        "--bottom-up",
+        **shape,
+        action=Shape,
+        help="the file counts the rows of a D x L array from the bottom, as DeepMIMO does",
     )
 
 

@@ -139,3 +139,9 @@ def test_a_description_sets_the_array_and_its_band(tmp_path, capsys):
 def test_a_file_too_large_to_read_back_is_refused_at_once(tmp_path, capsys):
     assert main(["channels", "iid", "--frames", "50000000", "--out", str(tmp_path / "h.npy")]) == 1
     assert "the limit is 16 GiB" in capsys.readouterr().err
+
+
+def test_rows_counted_from_the_bottom_are_turned_over():
+    np.save("up.npy", np.tile([1j, 2, 3, 4, 5, 6], (20, 2, 1)))
+    assert main(["channels", "up.npy", "--bottom-up", "2", "3", "--out", "h.npy"]) == 0
+    assert np.load("h.npy")[0, 0].tolist() == [4, 5, 6, 1j, 2, 3]

@@ -7,6 +7,7 @@ import torch
 import dmatorch
 from dmatorch.cli import main
 from dmatorch.files import read_array, write_arrays
+from dmatorch.files.hardware import read_dma
 
 BEAMFORMERS = {
     "lorentzian": lambda g: dmatorch.LorentzianBeamformer(6, 3, generator=g),
@@ -71,3 +72,60 @@ def test_one_blocked_table_leaves_the_others_as_they_were():
     assert main(["export", "rx.pt", "--out", "f.csv"]) == 1
     assert Path("f.csv").read_text() == "earlier"
     assert not Path("f_phases.csv").exists()
+
+
+ARRAY = Path(__file__).parents[1] / "fixtures/array_v1.yaml"
+
+
+def test_a_receivers_own_array_gives_biases_and_the_weights_that_they_produce():
+    dma = read_dma(ARRAY)
+    beamformer = dma.beamformer(4, generator=torch.Generator().manual_seed(0))
+    receiver = dmatorch.DMAParafacReceiver(beamformer, rank_one=True, dma=dma)
+    dmatorch.save_receiver(receiver, "rx.pt")
+    for out in ("f.npz", "f.csv"):
+        assert main(["export", "rx.pt", "--out", out]) == 0
+    stored, applied = np.load("f.npz"), receiver.sensing.weights.detach()
+    np.testing.assert_array_equal(stored["F"], np.where(stored["biases"] == 3.3, 1j, 0.5 + 0.5j))
+    np.testing.assert_allclose(stored["applied_weights"], applied, atol=1e-6)
+    np.testing.assert_allclose(
+        read_array("f_applied_weights.csv")[2 * 4 + 1], applied[2, 1], atol=1e-6
+    )
+    assert stored["frequencies"].tolist() == [27.72e9, 28e9, 28.28e9]
+
+
+def test_a_given_array_numbers_the_states_and_refuses_weights_that_it_lacks(capsys):
+    Path("table.csv").write_text("re,im\n0.5,0.5\n0,0\n-0.5,0.5\n0,1\n")
+    Path("a.yaml").write_text("shape: [1, 3]\nelements: {table: table.csv}")
+    F = export("bits", "f.npz")
+    assert main(["export", "rx.pt", "--array", "a.yaml", "--out", "f.npz"]) == 0
+    table = np.array([0.5 + 0.5j, 0, -0.5 + 0.5j, 1j])
+    np.testing.assert_allclose(table[np.load("f.npz")["state_indices"]], F, atol=1e-6)
+    assert main(["export", "rx.pt", "--array", "a.yaml", "--out", "table.csv"]) == 1
+    assert "would overwrite the input" in capsys.readouterr().err
+    export("lorentzian", "f.npz")
+    assert main(["export", "rx.pt", "--array", "a.yaml", "--out", "g.npz"]) == 1
+    assert "limited to their 4 states" in capsys.readouterr().err
+
+
+class OnOrOff(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.levels = torch.nn.Parameter(torch.eye(2, 3) - 0.5)
+
+    def forward(self, context=None):
+        return 1j * (self.levels > 0)
+
+
+def test_a_beamformer_and_a_prior_of_the_users_own_are_no_obstacle():
+    dmatorch.save_receiver(dmatorch.DMAParafacReceiver(OnOrOff(), prior=OnOrOff()), "rx.pt")
+    assert main(["export", "rx.pt", "--out", "f.npz"]) == 0
+    np.testing.assert_array_equal(np.load("f.npz")["F"], 1j * np.eye(2, 3))
+
+
+def test_weights_for_each_subcarrier_are_not_passed_off_as_f(capsys):
+    weights = torch.randn(2, 4, 3, dtype=torch.complex64, generator=torch.Generator())
+    sensing = dmatorch.Sensing(weights, per_subcarrier=True)
+    dmatorch.save_receiver(dmatorch.DMAParafacReceiver(sensing, rank_one=True), "rx.pt")
+    assert main(["export", "rx.pt", "--out", "f.npz"]) == 0
+    assert "No F" in capsys.readouterr().out
+    np.testing.assert_array_equal(np.load("f.npz")["applied_weights"], weights)

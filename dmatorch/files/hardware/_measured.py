@@ -8,6 +8,7 @@ import torch
 
 from dmatorch._core.limits import check_limit
 from dmatorch.files._cells import parse_number
+from dmatorch.files._weights import check_element_scale
 from dmatorch.files.hardware._section import Section
 from dmatorch.files.hardware._sweeps import Sweep, read_sweep_table, read_touchstone
 from dmatorch.system.hardware import diagnose, fit_resonances, interpolated
@@ -55,6 +56,7 @@ def read_measured(elements: Section) -> dict[str, Any]:
     if "gain" in block:
         if (gain := _complex(block, "gain")) == 0:
             raise ValueError(f"{block.name('gain')} must not be 0")
+        check_element_scale(values / gain, block.files[0])
     else:
         try:
             fit = fit_resonances(hertz, values)

@@ -11,7 +11,7 @@ from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
 from dmatorch._core.recipes import read_recipe
 from dmatorch.files._stored import check_waveguide_file
-from dmatorch.files._weights import read_weights
+from dmatorch.files._weights import check_element_scale, read_weights
 from dmatorch.files.hardware._measured import read_measured
 from dmatorch.files.hardware._section import Section
 from dmatorch.system import waveguide_response
@@ -133,7 +133,9 @@ def _elements(top: Section) -> dict[str, Any]:
                 raise ValueError(f"elements.{key} must be [lowest, highest]")
             arguments["arc"] = tuple((arc if key == "arc" else arc.deg2rad()).tolist())
         case "phases_degrees":
-            arguments["table"] = lorentzian(elements.array(key, ndim=1).deg2rad())
+            if (degrees := elements.array(key, ndim=1)).is_complex():
+                raise ValueError(f"elements.{key} must be real; complex weights are a table")
+            arguments["table"] = lorentzian(degrees.double().deg2rad())
         case "table":
             arguments["table"] = _table(elements)
         case "measured":
@@ -155,6 +157,7 @@ def _table(elements: Section) -> torch.Tensor:
             f"elements.table holds complex weights, but these are real and reach "
             f"{table.abs().max():g}; give Lorentzian phases as elements.phases_degrees"
         )
+    check_element_scale(table, elements.files[0])
     return table
 
 

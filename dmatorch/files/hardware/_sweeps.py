@@ -1,8 +1,8 @@
 """One response over frequency, from a Touchstone file or from a table with named columns."""
 
-import csv
 import io
 import re
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,21 +11,13 @@ import torch
 
 from dmatorch._core.limits import check_limit
 from dmatorch._core.recipes import decode_text
-from dmatorch.files._cells import parse_number
+from dmatorch.files._columns import Table, kind
+from dmatorch.files._tables import parse_table
 
 _MOST_BYTES = 2**26
 _MOST_PORTS = 9
-_UNITS = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
-# What a column holds, by the words of its heading. The first that matches counts.
-_COLUMNS = {
-    "real": "re|real|i",
-    "imaginary": "im|imag|imaginary|q",
-    "phase": "phase|angle|ang|arg|deg|degrees?|rad|radians?",
-    "magnitude": "mag|magnitude|abs|amplitude|db",
-    "frequency": "f|freq|frequency|[kmgt]?hz",
-    "bias": "bias|v|vbias|volts?|voltage|state|code",
-    "response": "response|weight|value|s",
-}
+_UNITS = {"khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
+_SHORT_NAMES = {"f": "frequency", "state": "setting", "code": "setting"}
 
 
 class Sweep(NamedTuple):
@@ -46,7 +38,7 @@ def read_touchstone(path: Path, parameter: object) -> Sweep:
         raise ImportError(
             f"Touchstone files need scikit-rf: pip install 'dmatorch[touchstone]' ({error})"
         ) from error
-    text = io.StringIO(_text(path), newline=None)
+    text = io.StringIO(decode_text(_bytes(path)), newline=None)
     text.name = path.name.lower()
     stated = re.findall(r"\.[sgyzh](\d+)p$", text.name)
     stated += re.findall(r"^\s*\[number of ports\]\s*(\d+)", text.getvalue(), re.I | re.M)
@@ -64,51 +56,12 @@ def read_touchstone(path: Path, parameter: object) -> Sweep:
 
 def read_sweep_table(path: Path) -> dict[float, Sweep]:
     """Each bias's sweep, from rows of a bias, a frequency and a response, in any order."""
-    lines = [(n, line) for n, line in enumerate(_text(path).splitlines(), 1) if line.strip()]
-    lines = [(n, line) for n, line in lines if not line.startswith(("#", "%", "!", "sep="))]
-    if len(lines) < 2:
-        raise ValueError(f"{path} needs a row of headings and rows of numbers")
-    delimiter = next((mark for mark in ";\t," if mark in lines[-1][1]), " ")
-    texts = (line.strip() for _, line in lines)
     try:
-        headings, *rows = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
-    except csv.Error as error:
-        raise ValueError(f"{path} is not a table: {error}") from error
-    kinds = [_kind(heading) for heading in headings]
-    found = sorted(filter(None, kinds))
-    forms = (["real", "imaginary"], ["magnitude", "phase"], ["response"])
-    if not any(found == sorted(["bias", "frequency", *form]) for form in forms):
-        raise ValueError(
-            f"{path} needs one column each headed bias and frequency, and real and imaginary, "
-            f"magnitude and phase, or response; its headings are {', '.join(headings):.200}"
-        )
-
-    def column(kind: str) -> tuple[np.ndarray, set[str]]:
-        at = kinds.index(kind)
-        numbers = [parse_number(row[at].strip()) if at < len(row) else None for row in rows]
-        for (line, _), row, number in zip(lines[1:], rows, numbers, strict=True):
-            whole = len(row) == len(headings) and number is not None
-            if not whole or (kind != "response" and isinstance(number, complex)):
-                raise ValueError(
-                    f"{path}, line {line} needs {len(headings)} cells, and a number under "
-                    f"{headings[at]!r}"
-                )
-        return np.array(numbers), _words(headings[at])
-
-    if "phase" in kinds:
-        (size, size_words), (angle, words) = column("magnitude"), column("phase")
-        if len(units := {word[:3] for word in words} & {"deg", "rad"}) != 1:
-            raise ValueError(f"{path}: the phase's heading must say deg or rad")
-        if "db" not in size_words and (size < 0).any():
-            raise ValueError(f"{path} has negative magnitudes; if they are dB, head them so")
-        size = 10 ** (size / 20) if "db" in size_words else size
-        values = size * np.exp(1j * (np.deg2rad(angle) if "deg" in units else angle))
-    elif "real" in kinds:
-        values = column("real")[0] + 1j * column("imaginary")[0]
-    else:
-        values = column("response")[0]
-    (hertz, words), biases = column("frequency"), column("bias")[0]
-    hertz = hertz * next((size for prefix, size in _UNITS.items() if f"{prefix}hz" in words), 1.0)
+        biases, hertz, values, doubts = _columns(parse_table(_bytes(path)))
+    except ValueError as error:
+        raise ValueError(f"cannot read {path}: {error}") from error
+    for doubt in doubts:
+        warnings.warn(f"{path}: {doubt}", stacklevel=2)
     check_limit(f"the number of biases in {path}", len(set(biases)), "states", minimum=2)
     return {
         bias: _sweep(f"{path}, bias {bias:g},", hertz[biases == bias], values[biases == bias])
@@ -116,23 +69,34 @@ def read_sweep_table(path: Path) -> dict[float, Sweep]:
     }
 
 
-def _words(heading: str) -> set[str]:
-    return set(re.findall("[a-z]+", heading.lower().replace("°", " deg ")))
+def _columns(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+    """Each row's bias, frequency in hertz and response, and the doubts about them."""
+    names = [name.lower() for name in table.header]
+    kinds = [_SHORT_NAMES.get(name) or kind(name) for name in names]
+    rest = [i for i, found in enumerate(kinds) if found not in ("setting", "frequency")]
+    responses = Table(table.numbers[:, rest], [table.header[i] for i in rest], table.doubts)
+    found = responses.states(None) if rest else None
+    if (
+        (kinds.count("setting"), kinds.count("frequency")) != (1, 1)
+        or found is None
+        or found[0].dtype.kind != "c"
+    ):
+        raise ValueError(
+            "it needs one column each headed bias and frequency, and a complex response in one "
+            f"column, or under re and im, or mag and deg; its headings are {table.header!s:.200}"
+        )
+    at = kinds.index("frequency")
+    unit = next((size for name, size in _UNITS.items() if name in names[at]), 1.0)
+    biases, hertz = table.numbers[:, [kinds.index("setting"), at]].real.T
+    return biases, hertz * unit, found[0], responses.all_doubts(None)
 
 
-def _kind(heading: str) -> str | None:
-    words = _words(heading)
-    return next(
-        (k for k, names in _COLUMNS.items() if any(re.fullmatch(names, w) for w in words)), None
-    )
-
-
-def _text(path: Path) -> str:
+def _bytes(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(f"cannot read {path}: there is no such file")
     if path.stat().st_size > _MOST_BYTES:
         raise ValueError(f"{path} is too large: the limit is {_MOST_BYTES:,} bytes")
-    return decode_text(path.read_bytes())
+    return path.read_bytes()
 
 
 def _sweep(origin: str, hertz: np.ndarray, values: np.ndarray) -> Sweep:

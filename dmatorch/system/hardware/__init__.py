@@ -7,6 +7,7 @@ from dmatorch.system.hardware._resonances import Resonances, fit_resonances
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.system._beamformers import nearest_states as nearest_states
 from dmatorch.system.hardware._elements import interpolated as interpolated
+from dmatorch.system.hardware._elements import phases_on as phases_on
 from dmatorch.system.hardware._resonances import diagnose as diagnose
 
 __all__ = ["DMA", "Resonances", "fit_resonances"]

@@ -63,6 +63,7 @@ def test_version_one_opens_whole():
         {"measured": draw(3, 2), "measured_frequencies": [27e9, 28e9, 29e9], "biases": [0, 1]},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*the largest weight")
 def test_what_is_written_reads_back_exactly(options):
     write_dma(dma := DMA((6, 6), **options), "folder/a.yaml")
     assert_same(read_dma("folder/a.yaml"), dma, rtol=0, atol=0)
@@ -92,6 +93,11 @@ def test_arrays_come_from_the_files_that_it_names():
     assert torch.equal(dma.coupling, draw(2, 2))
     assert dma.waveguide.tolist() == [1, 1j]
     assert dma.table.tolist() == pytest.approx([1j, 0])
+
+
+def test_a_table_on_the_wrong_scale_is_pointed_out():
+    with pytest.warns(UserWarning, match="30 dB lower"):
+        described("shape: [1, 2]\nelements: {table: [0, 0.0316j]}")
 
 
 def test_the_pitch_follows_from_the_spacing():

@@ -115,8 +115,7 @@ def test_a_table_gives_the_same_weights(headings, cells):
     ("table", "message"),
     [
         ("frequency,re,im\n1,2,3", "headed bias"),
-        ("bias,frequency,mag,phase\n1,2,3,4", "deg or rad"),
-        ("bias,frequency,mag,deg\n1,2,-3,4", "if they are dB"),
+        ("bias,frequency,mag\n1,2,3\n5,2,3", "a complex response"),
         ("bias,frequency,re,im\n1,2,3,4\n1,2,3,", "line 3"),
         ("bias,frequency,re,im\n0,2,3,4\n1,2,3,4\n1,2,3,4", "twice"),
     ],
