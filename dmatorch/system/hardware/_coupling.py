@@ -24,11 +24,11 @@ def passive_coupling(
     step = step / step.abs().clamp(min=1)
     guided = torch.cat([m.new_zeros(1), step.expand(L - 1).cumprod(0)]) * (d == 0).unsqueeze(-1)
 
-    # Short dipoles that lie in the array's plane, across the waveguides.
+    # Short magnetic dipoles along the horizontal waveguides, which are vertically polarised.
     across, along = spacing[0] * d.unsqueeze(-1).to(m.real), spacing[1] * l.to(m.real)
     apart = (distance := torch.hypot(across, along)) > 0
     distance = torch.where(apart, distance, 1)
-    x, cos2 = 2 * math.pi * distance, (across / distance).square()
+    x, cos2 = 2 * math.pi * distance, (along / distance).square()
     field = (1 - cos2) / x + (3 * cos2 - 1) * (1j / x**2 + 1 / x**3)
     radiated = 1.5j * torch.exp(-1j * x) * field * apart
 

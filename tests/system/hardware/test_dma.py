@@ -78,13 +78,13 @@ def test_the_passive_model_conserves_energy():
     dma = DMA(SHAPE, spacing=spacing, waveguide=m, coupling=(kappa, eta))
     x = (dma(phases()).weights * m).numpy()
     guides, wave = x.reshape(-1, *SHAPE), m.numpy().reshape(SHAPE)
-    forward = 1 + 0.5j * kappa * (guides * wave.conj()).sum(-1) * 2
-    backward = 0.5j * kappa * (guides * wave).sum(-1) * 2
+    forward = 1 + 1j * kappa * (guides * wave.conj()).sum(-1)
+    backward = 1j * kappa * (guides * wave).sum(-1)
     # The far field, summed over a sphere whose pole is the dipoles' axis.
     u, du = np.polynomial.legendre.leggauss(40)
     v = np.sqrt(1 - u**2)[:, None] * np.cos(np.arange(80) * math.tau / 80)
     d, l = np.divmod(np.arange(N), SHAPE[1])
-    paths = spacing[0] * d * u[:, None, None] + spacing[1] * l * v[..., None]
+    paths = spacing[1] * l * u[:, None, None] + spacing[0] * d * v[..., None]
     pattern = np.abs(np.exp(1j * math.tau * paths) @ x.T) ** 2
     radiated = 0.75 * (du * (1 - u**2)) @ pattern.mean(1)
     heat = (1 - kappa - eta) * (np.abs(x) ** 2).sum(-1)
