@@ -58,13 +58,13 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
     shape, spacing = _array(dice)
     N = math.prod(shape)
     B = max(2, round(batch_size * min((128 / N) ** 0.6, 2)))
-    K = dice.choice([1, 2, 4, 8, 8, 8, 12, 16, 16, 16, 16, 24, 32, 32, 48, 64, 64, 128])
+    K = dice.choice([1, 2, 4, 6, 8, 8, 8, 12, 16, 16, 16, 16, 24, 32, 32, 48, 64, 96])
     chains = dice.choice([C for C in (2, 4, 8, shape[0]) if shape[0] % C == 0])
     chains = chains if dice.chance(0.2) else 1
     full = N <= _MOST_SAMPLES and dice.chance(0.3 if N <= 32 else 0.1)
-    M = N * dice.choice([1, 1, 2]) if full else dice.scale(max(N / 16, 3), max(N / 1.6, 4))
-    if not full and M > 40:
-        M = dice.scale(16, _MOST_SAMPLES)
+    M = N * dice.choice([1, 1, 2]) if full else dice.scale(max(N / 16, 3), max(N / 1.4, 4))
+    if not full and (M > 40 or (N >= 96 and dice.chance(0.3))):
+        M = dice.scale(14, 48 if dice.chance(0.8) else _MOST_SAMPLES)
     P = max(round(M / chains), 1)
     m = _waveguide(dice, shape)
 

@@ -24,6 +24,14 @@ class ArrayPrior(Prior):
         waveguide: torch.Tensor | None = None,
     ) -> None:
         super().__init__()
+        self._set_array(shape, spacing, waveguide)
+
+    def _set_array(
+        self,
+        shape: tuple[int, int],
+        spacing: float | tuple[float, float],
+        waveguide: torch.Tensor | None,
+    ) -> None:
         self.shape, self.spacing = check_shape(shape), check_spacing(spacing)
         self.num_elements = check_limit("the array", math.prod(self.shape), "elements")
         m = None if waveguide is None else checked_waveguide(waveguide, self.num_elements)

@@ -5,7 +5,7 @@ import math
 import torch
 
 _LONGEST_BAND = 64  # Subcarriers that are filtered together.
-_PROFILE_STEPS = 5
+_PROFILE_STEPS = 3
 
 
 def frequency_modes(
@@ -28,15 +28,15 @@ def _without_empty_delays(observation: torch.Tensor, noise: torch.Tensor) -> tor
     # The last band is moved back to end at the last subcarrier.
     starts = [min(band * length, K - length) for band in range(bands)]
     y = torch.cat([observation[:, start : start + length] for start in starts], -1)
-    y, delays = y.to(torch.complex128), 2 * length
+    delays = 2 * length
     sample = y @ y.mH / y.shape[-1]
     index = torch.arange(length, device=y.device)
     lags = (index.unsqueeze(-1) - index) % delays
-    noise = noise.double()[:, None] + 1e-9 * sample.diagonal(0, 1, 2).real.mean(1, keepdim=True)
+    noise = noise[:, None] + 1e-4 * sample.diagonal(0, 1, 2).real.mean(1, keepdim=True)
 
     def spectrum(matrix: torch.Tensor) -> torch.Tensor:
         sums = y.new_zeros(len(y), delays).index_add(1, lags.flatten(), matrix.flatten(1))
-        return torch.fft.fft(sums).real.clamp_min(0)
+        return torch.fft.fft(sums).real.abs() + 1e-20
 
     def inverse_for(profile: torch.Tensor) -> torch.Tensor:
         correlation = torch.fft.ifft(profile + noise / delays, norm="forward")
@@ -48,4 +48,4 @@ def _without_empty_delays(observation: torch.Tensor, noise: torch.Tensor) -> tor
         profile = profile * spectrum(inverse @ sample @ inverse) / spectrum(inverse)
     parts = (y - noise.unsqueeze(-1) * inverse_for(profile) @ y).chunk(bands, -1)
     last = parts[-1][:, bands * length - K :]
-    return torch.cat([*parts[:-1], last], 1).to(observation.dtype)
+    return torch.cat([*parts[:-1], last], 1)
