@@ -8,6 +8,7 @@ from dmatorch.receivers.priors._gaussian import GaussianPrior
 from dmatorch.receivers.priors._geometric import GeometricPrior
 from dmatorch.receivers.priors._learned import LearnedPrior
 from dmatorch.receivers.priors._mixture import MixturePrior
+from dmatorch.receivers.priors._sparse import SBLPrior, SOMPPrior
 
 # isort: split
 # For the rest of dmatorch, and not promised to users.
@@ -22,4 +23,6 @@ __all__ = [
     "MixturePrior",
     "Posterior",
     "PriorContext",
+    "SBLPrior",
+    "SOMPPrior",
 ]

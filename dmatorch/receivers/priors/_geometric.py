@@ -1,28 +1,38 @@
 """Sparse Bayesian learning over directions, unrolled and trained once for every array."""
 
-from dataclasses import replace
+import math
+from importlib import resources
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
-from dmatorch._core.linalg import nonzero, norm, power, scaled
-from dmatorch.receivers.priors._array_prior import ArrayPrior
+from dmatorch.receivers.priors._array_prior import ArrayPrior, View
 from dmatorch.receivers.priors._atoms import Dictionary, Grid
 from dmatorch.receivers.priors._context import Posterior, PriorContext
 from dmatorch.receivers.priors._mode_model import Fit, ModeModel
-from dmatorch.receivers.priors._reduction import reduced
+from dmatorch.receivers.priors._plain import PlainEstimator
 from dmatorch.receivers.priors._variance_network import Belief, VarianceNetwork
+from dmatorch.receivers.priors._wideband import Wideband
 
 _WEIGHTS_FORMAT = 1
 
 
+class _Link(NamedTuple):
+    """What depends on the weights alone."""
+
+    dictionary: Dictionary
+    plain: PlainEstimator
+    wideband: Wideband | None
+
+
 class _State(NamedTuple):
     context: PriorContext
+    view: View
+    link: _Link
     model: ModeModel
     belief: Belief
     fit: Fit
-    channel: torch.Tensor
 
 
 class GeometricPrior(ArrayPrior):
@@ -42,9 +52,6 @@ class GeometricPrior(ArrayPrior):
     >>> receiver = DMAParafacReceiver(LorentzianBeamformer(32, 128), 4, prior=prior)
     """
 
-    # Covariances are loaded where they are inverted, so any noise above 0 will do.
-    _least_noise = 1e-3
-
     def __init__(
         self,
         shape: tuple[int, int],
@@ -53,49 +60,67 @@ class GeometricPrior(ArrayPrior):
         waveguide: torch.Tensor | None = None,
     ) -> None:
         super().__init__(shape, spacing=spacing, waveguide=waveguide)
-        self.networks = self._untrained(torch.Generator().manual_seed(0))
-
-    @staticmethod
-    def _untrained(generator: torch.Generator) -> nn.ModuleList:
-        """A network for the first step, which starts from nothing, and one for all later ones."""
-        networks = [VarianceNetwork(), VarianceNetwork()]
-        for network in networks:
-            network.initialise(generator)
-        return nn.ModuleList(networks)
+        with resources.files(__package__).joinpath("geometric.pt").open("rb") as file:
+            record = torch.load(file, map_location="cpu", weights_only=True)
+        if record["format"] != _WEIGHTS_FORMAT:
+            raise ValueError(
+                f"geometric.pt has format {record['format']}, and this dmatorch reads "
+                f"{_WEIGHTS_FORMAT}; install it again"
+            )
+        # A network for the first step, which starts from nothing, and one for all later ones.
+        self.networks = nn.ModuleList([VarianceNetwork(), VarianceNetwork()])
+        self.networks.load_state_dict(record["state"])
+        self.trained_for = self.trained_for.sealed(self.state_dict())
 
     def _weights_record(self) -> dict[str, Any]:
         """What the package's file of weights holds."""
         return {"format": _WEIGHTS_FORMAT, "state": dict(self.networks.state_dict())}
 
     def posterior(self, context: PriorContext) -> Posterior:
-        matrix, factor = self._weights_on_waves(context)
-        small = reduced(replace(context, training_matrix=matrix))
-        matrix, y = small.training_matrix, small.observation
-        level = nonzero(norm(y, 2)) / (y.shape[1] * y.shape[2]) ** 0.5
-        y, noise = scaled(y, 1 / level), (context.noise_variance / level.square()).clamp(1e-12, 1e6)
         last: _State | None = context.state
-        if context.per_subcarrier:
-            weights, matrix = matrix, matrix.mean(-3)
-            if last is not None:
-                H = scaled(last.channel, 1 / level).unsqueeze(-1)
-                y = y - ((weights - matrix.unsqueeze(-3)) @ H).squeeze(-1)
-
-        same_matrix = last is not None and last.context.training_matrix is context.training_matrix
-        if last is not None and same_matrix and last.context.observation is context.observation:
-            model, belief, fit = last.model, last.belief, last.fit
+        if last is not None and _same_frames(context, last.context):
+            _, view, link, model, belief, fit = last
         else:
-            if last is not None and same_matrix:
-                dictionary = last.model.dictionary
+            view = self._view(context)
+            if last is not None and context.training_matrix is last.context.training_matrix:
+                link = last.link
             else:
-                dictionary = Dictionary(Grid(self.shape, self.spacing, matrix), matrix)
-            model = ModeModel(dictionary, y, noise)
+                link = self._link(view)
+            y = view.y
+            if link.wideband is not None:
+                y = link.wideband.common(y, view.noise, _mean_weights(view, link, last))
+            model = ModeModel(link.dictionary, y, view.noise)
             belief = model.start() if last is None else last.belief
             fit = model.fit(belief)
 
-        facts = model.facts(belief, context.iteration)
+        plain_error = link.plain.error(view.noise)
+        facts = model.facts(belief, plain_error, context.iteration)
         network = self.networks[last is not None]
-        belief = network(model.dictionary.grid, belief, *model.evidence(fit), model.counts, facts)
+        belief = network(link.dictionary.grid, belief, *model.evidence(fit), model.counts, facts)
         fit = model.fit(belief)
-        H, variance = model.estimate(fit, belief)
-        H, variance = scaled(H, level), variance * level.square() * power(factor).mean((-2, -1))
-        return Posterior(H * factor, variance, _State(context, model, belief, fit, H))
+        H, added = link.plain.complete(model.channel(fit), view.y, view.noise)
+        state = _State(context, view, link, model, belief, fit)
+        return view.posterior(H, model.error(belief, plain_error) + added, state)
+
+    def _link(self, view: View) -> _Link:
+        matrix, wideband = view.sensing.weights, None
+        grid = Grid(self.shape, self.spacing, matrix)
+        if view.sensing.per_subcarrier:
+            wideband = Wideband(grid, matrix)
+            matrix = wideband.reference
+        return _Link(Dictionary(grid, matrix), PlainEstimator(view.sensing), wideband)
+
+
+def _same_frames(new: PriorContext, old: PriorContext) -> bool:
+    """Whether the last iteration's fit still holds, as it does when all symbols are known."""
+    names = ("observation", "training_matrix", "noise_variance")
+    return all(getattr(new, n) is getattr(old, n) for n in names)
+
+
+def _mean_weights(view: View, link: _Link, last: _State | None) -> torch.Tensor:
+    """The nodes' weights `(B, 1, Q)` for one subcarrier, as far as they are known."""
+    if last is None:
+        size = link.dictionary.grid.size
+        even = view.noise.new_full((len(view.y), 1, *size), 1 / math.prod(size))
+        return link.dictionary.grid.to_nodes(even)
+    return (last.model.counts @ last.fit.weights).unsqueeze(1) / view.y.shape[1]
