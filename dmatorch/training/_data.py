@@ -1,6 +1,5 @@
 """The LightningDataModule: frames of H, m and s, kept apart for training, validation and test."""
 
-import math
 import os
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +11,7 @@ import torch
 from dmatorch._core.checks import check_count, check_non_negative
 from dmatorch._core.limits import check_limit
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.files import Examples, read_examples
+from dmatorch.files import Examples
 from dmatorch.files.hardware import read_dma
 from dmatorch.receivers.priors import TrainedFor, checked_waveguide
 from dmatorch.system import QAM, Scenario
@@ -22,6 +21,7 @@ from dmatorch.training import _sources
 from dmatorch.training._augment import AugmentedChannels
 from dmatorch.training._batches import HeldOutBatches, TrainingBatches, on_cpu
 from dmatorch.training._config import noting_keywords
+from dmatorch.training._estimates import denoised, describe_noise, without_waveguide
 from dmatorch.training._history import fingerprints, sketches
 from dmatorch.training._resume import check_same_run, signature
 from dmatorch.training._split import split
@@ -119,7 +119,7 @@ class FrameDataModule(lightning.LightningDataModule):
             if isinstance(channels, str | os.PathLike) and channels not in ("iid", "clustered"):
                 order = {"column_first": column_first, "bottom_up": bottom_up}
                 layout = axes if "axes" in self._stated else None
-                examples = _read(
+                examples = _sources.read_file(
                     channels, variable, layout, getattr(self.dma, "shape", shape), order
                 )
                 channels = RecordedChannels(examples.channels)
@@ -132,7 +132,7 @@ class FrameDataModule(lightning.LightningDataModule):
             )
             self.shape, self.spacing = self._geometry.shape, self._geometry.spacing
             source = _sources.resolve_source(channels, self._geometry, num_subcarriers, self.dma)
-            scenario = self._behind_waveguide(source, examples, waveguide, pitch, frame)
+            scenario, examples = self._behind_waveguide(source, examples, waveguide, pitch, frame)
             self._divide(scenario, examples, num_validation_frames, num_test_frames)
 
     def _behind_waveguide(
@@ -142,7 +142,7 @@ class FrameDataModule(lightning.LightningDataModule):
         waveguide: _sources.Waveguide,
         pitch: float | None,
         frame: dict[str, Any],
-    ) -> Scenario:
+    ) -> tuple[Scenario, Examples | None]:
         """Settle m, which estimated channels hold already, and note what was only assumed."""
         geometry, iid = self._geometry, isinstance(source, IIDChannels)
         m, origin = _sources.resolve_waveguide(waveguide, pitch, geometry, self.dma, iid=iid)
@@ -151,9 +151,10 @@ class FrameDataModule(lightning.LightningDataModule):
             if not stated:
                 m = known = examples.waveguide
                 origin, stated = "the file's", True
-            held = m if examples.waveguide is None else examples.waveguide
-            if held is not None:
-                source = RecordedChannels(_sources.without_waveguide(examples, held))
+            if examples.waveguide is None:
+                examples = replace(examples, waveguide=m)
+            if examples.waveguide is not None:
+                source = RecordedChannels(without_waveguide(examples.channels, examples.waveguide))
             elif waveguide is not None:
                 raise ValueError("these channels are G, which holds a waveguide already")
             else:
@@ -165,8 +166,8 @@ class FrameDataModule(lightning.LightningDataModule):
         known = None if known is None else checked_waveguide(known, source.num_elements)
         self.trained_for = TrainedFor(shape=self.shape, waveguide=known)
         self.assumed = ("shape",) * geometry.assumed + ("waveguide",) * (not stated)
-        self.description = _describe(scenario, geometry, origin, self.dma)
-        return scenario
+        self.description = _sources.describe(scenario, geometry, origin, self.dma)
+        return scenario, examples
 
     def _divide(
         self,
@@ -178,23 +179,22 @@ class FrameDataModule(lightning.LightningDataModule):
         """Make the three parts. A model serves all of them, by separate streams."""
         source = scenario.channels
         parts: list[Scenario | None] = [scenario] * 3
-        self.example_noise: dict[str, Any] = {}
         if isinstance(source, RecordedChannels):
             indices, words = split(source.channels, num_validation, num_test)
             self._num_validation, self.description = len(indices[1]), f"{self.description}\n{words}"
-            parts = [
-                replace(scenario, channels=RecordedChannels(H, normalize=False)) if len(H) else None
-                for H in (source.channels[index] for index in indices)
-            ]
-            seen = source.channels[torch.cat(indices[:2])]
-            record = TrainedFor(frames=fingerprints(seen), sketches=sketches(seen))
+            H, seen = source.channels, torch.cat(indices[:2])
+            record = TrainedFor(frames=fingerprints(H[seen]), sketches=sketches(H[seen]))
             self.trained_for = self.trained_for.including(record)
             if examples is not None and examples.estimated:
-                self.description += "\nThe channels are estimates, so every error includes theirs"
-            if examples is not None and examples.nmse is not None:
-                nmse = examples.nmse[indices[0]]
-                self.example_noise = {"example_nmse": nmse, "example_sensing": examples.sensing}
-                self.description += f", of {10 * math.log10(nmse.mean() + 1e-30):.1f} dB"
+                if (G := denoised(examples, indices[0], seen)) is not None:
+                    H = H.index_copy(0, seen, without_waveguide(G, examples.waveguide))
+                self.description += f"\n{describe_noise(examples, removed=G is not None)}"
+            parts = [
+                replace(scenario, channels=RecordedChannels(H[i], normalize=False))
+                if len(i)
+                else None
+                for i in indices
+            ]
         training, validation, self.test_scenario = parts
         assert training is not None
         assert validation is not None
@@ -265,35 +265,3 @@ class FrameDataModule(lightning.LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.trainer is not None and self.trainer.state.fn == "fit":
             check_same_run("data", state_dict, self.state_dict())
-
-
-def _read(
-    path: str | os.PathLike,
-    variable: str | None,
-    axes: str | None,
-    shape: tuple[int, int] | None,
-    order: dict[str, bool],
-) -> Examples:
-    stated = [name for name, value in order.items() if value]
-    if stated and shape is None:
-        raise ValueError(f"{stated[0]} needs the array's shape")
-    return read_examples(path, variable, axes=axes, **dict.fromkeys(stated, shape))
-
-
-def _describe(scenario: Scenario, geometry: _sources.Geometry, origin: str, dma: DMA | None) -> str:
-    """The setting in words, so that no default is applied in silence."""
-    source, (D, L), m = scenario.channels, geometry.shape, scenario.waveguide
-    if origin == "a given" and torch.equal(m, _sources.waveguide_response((D, L)).to(m)):
-        origin = "the nominal"
-    gain = "" if m is None else f" of mean power {_sources.gain_db(m):+.1f} dB"
-    model = "" if isinstance(source, RecordedChannels) else f"{type(source).__name__}: "
-    text = (
-        f"{model}K = {source.num_subcarriers}, N = {D} x {L}, T = {scenario.num_symbols} of which "
-        f"{scenario.num_pilots} pilot, {scenario.constellation.order}-QAM, "
-        f"{origin} waveguide response{gain}"
-    )
-    if dma is not None:
-        return f"{text}\nThrough {dma}"
-    across, along = geometry.spacing
-    carrier = geometry.carrier_frequency / 1e9
-    return f"{text}\nElements {across:g} and {along:g} wavelengths apart, at {carrier:g} GHz"

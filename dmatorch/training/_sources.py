@@ -10,9 +10,9 @@ import torch
 
 from dmatorch._core.checks import check_positive, check_shape, check_spacing
 from dmatorch._core.limits import check_limit
-from dmatorch.files import Examples, check_waveguide_file, read_weights
-from dmatorch.system import waveguide_response
-from dmatorch.system.channels import ChannelSource, ClusteredChannels, IIDChannels
+from dmatorch.files import Examples, check_waveguide_file, read_examples, read_weights
+from dmatorch.system import Scenario, waveguide_response
+from dmatorch.system.channels import ChannelSource, ClusteredChannels, IIDChannels, RecordedChannels
 from dmatorch.system.hardware import DMA
 
 _LIGHT = 299_792_458.0
@@ -115,25 +115,50 @@ def resolve_waveguide(
     return m, origin
 
 
-def without_waveguide(examples: Examples, m: torch.Tensor) -> torch.Tensor:
-    """H from examples of G, with 0 behind a dead element."""
-    if m.shape != examples.channels.shape[-1:]:
-        raise ValueError(f"waveguide must have shape ({examples.channels.shape[-1]},) for these G")
-    return torch.where(m != 0, examples.channels / m.to(examples.channels), 0)
-
-
 def warn_of_gain(m: torch.Tensor | None, geometry: Geometry) -> None:
     """Nominal SNR fixes the noise, so a given m's gain shifts every result."""
-    if m is not None and not gain_db(waveguide_response(geometry.shape)) - 3 < gain_db(m) < 3:
+    if m is not None and not _gain_db(waveguide_response(geometry.shape)) - 3 < _gain_db(m) < 3:
         warnings.warn(
-            f"the waveguide response has a mean power of {gain_db(m):+.1f} dB, which adds to "
+            f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which adds to "
             "every nominal SNR; scale it to about 0 dB unless that gain is real",
             stacklevel=3,
         )
 
 
-def gain_db(m: torch.Tensor) -> float:
-    """The mean power of m."""
+def read_file(
+    path: str | os.PathLike,
+    variable: str | None,
+    axes: str | None,
+    shape: tuple[int, int] | None,
+    order: dict[str, bool],
+) -> Examples:
+    """The channels in a file, whose elements come in the stated `order`."""
+    stated = [name for name, value in order.items() if value]
+    if stated and shape is None:
+        raise ValueError(f"{stated[0]} needs the array's shape")
+    return read_examples(path, variable, axes=axes, **dict.fromkeys(stated, shape))
+
+
+def describe(scenario: Scenario, geometry: Geometry, origin: str, dma: DMA | None) -> str:
+    """The setting in words, so that no default is applied in silence."""
+    source, (D, L), m = scenario.channels, geometry.shape, scenario.waveguide
+    if origin == "a given" and m is not None and torch.equal(m, waveguide_response((D, L)).to(m)):
+        origin = "the nominal"
+    gain = "" if m is None else f" of mean power {_gain_db(m):+.1f} dB"
+    model = "" if isinstance(source, RecordedChannels) else f"{type(source).__name__}: "
+    text = (
+        f"{model}K = {source.num_subcarriers}, N = {D} x {L}, T = {scenario.num_symbols} of which "
+        f"{scenario.num_pilots} pilot, {scenario.constellation.order}-QAM, "
+        f"{origin} waveguide response{gain}"
+    )
+    if dma is not None:
+        return f"{text}\nThrough {dma}"
+    across, along = geometry.spacing
+    carrier = geometry.carrier_frequency / 1e9
+    return f"{text}\nElements {across:g} and {along:g} wavelengths apart, at {carrier:g} GHz"
+
+
+def _gain_db(m: torch.Tensor) -> float:
     return float(10 * m.abs().square().mean().log10())
 
 
