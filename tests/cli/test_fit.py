@@ -1,14 +1,17 @@
 import csv
+import signal
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import yaml
 
-from dmatorch import load_receiver
+from dmatorch import load_receiver, save_receiver
+from dmatorch.analysis import noise_gain
 from dmatorch.cli import main
-from dmatorch.training import ReceiverModule
-from tests.helpers import examples
+from dmatorch.training import FrameDataModule, ReceiverModule, train
+from tests.helpers import examples, make_layer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RECIPES = Path(__file__).parents[2] / "experiments"
@@ -77,6 +80,9 @@ def test_an_interrupted_run_writes_no_receiver_and_resumes_to_the_same_one(tmp_p
         ("--data.channels missing.npy", "missing.npy"),
         ("--model.receiver missing.pt", "missing.pt"),
         ("--ckpt_path missing.ckpt", "missing.ckpt"),
+        ("--config urban_p9", "none of the presets"),
+        ("--trainer.max_epochs 1 --trainer.max_steps 1000000000000", "too large"),
+        ("--device cpu --trainer.devices 2", "not both"),
         ("--trainer.precision bf16-true", "bf16-true"),
     ],
 )
@@ -119,3 +125,103 @@ def test_tuning_changes_no_waveguide_or_shape_by_default_and_keeps_the_old_file(
         assert cause in capsys.readouterr().err
     assert fit(tmp_path, f"--model.receiver {saved} {channels} {shape} {m}", epochs=1) == 0
     assert (tmp_path / "receiver_earlier_1.pt").read_bytes() == first != saved.read_bytes()
+
+
+SMALL = "--data.shape [1,4] --data.num_subcarriers 2 --data.num_validation_frames 50"
+
+
+def printed_config(capsys, *flags):
+    with pytest.raises(SystemExit):
+        main(["fit", *flags, "--print_config"])
+    return yaml.safe_load(capsys.readouterr().out)
+
+
+def test_a_preset_is_found_by_its_name_from_anywhere(tmp_path, monkeypatch, capsys):
+    by_path = printed_config(capsys, "--config", f"{RECIPES}/urban_p4.yaml")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "urban_p4").mkdir()
+    assert printed_config(capsys, "--config=urban_p4") == by_path
+    assert by_path["model"]["num_states"] == 4
+
+
+def test_help_lists_every_preset_and_option(capsys):
+    config = printed_config(capsys)
+    with pytest.raises(SystemExit):
+        main(["fit", "--help"])
+    words = capsys.readouterr().out.split()
+    assert {f"--{part}.{key}" for part in ("model", "data") for key in config[part]} <= {*words}
+    assert {"learn_f", "urban_p8", "large_p16", "geometric"} <= {*words}
+
+
+def test_recipes_are_read_carefully_wherever_they_are_named(tmp_path, capsys):
+    (tmp_path / "model.yaml").write_text("num_states: 6  # ±\nlearning_rate: 1e-2", "utf-16")
+    (tmp_path / "all.yaml").write_text("model: model.yaml  # é", "cp1252")
+    for flags in (["--model", f"{tmp_path}/model.yaml"], ["-c", f"{tmp_path}/all.yaml"]):
+        model = printed_config(capsys, *flags)["model"]
+        assert (model["num_states"], model["learning_rate"]) == (6, 0.01)
+    for text in ("model: {bits: 1}\nmodel: {design: true}", "model: {bits: 1}\nmodel.bits: 2"):
+        (tmp_path / "all.yaml").write_text(text)
+        assert fit(tmp_path, f"--config {tmp_path}/all.yaml") == 1
+        assert "given twice" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("stop", ["--trainer.max_steps 2", "--trainer.check_val_every_n_epoch 5"])
+def test_a_run_that_ends_between_validations_keeps_what_it_learned(tmp_path, stop):
+    assert fit(tmp_path, f"{SMALL} --model.num_states 6 {stop}", epochs=1) == 0
+    start = ReceiverModule(num_states=6)._recipe.build(
+        FrameDataModule(shape=(1, 4)), (0, 30), 0, progress=False
+    )
+    F = load_receiver(tmp_path / "receiver.pt").training_matrix
+    assert noise_gain(F) < noise_gain(start.training_matrix)
+
+
+def test_a_runs_config_makes_a_new_run_and_only_what_was_asked_for_conflicts(tmp_path, capsys):
+    save_receiver(make_layer("layer"), tmp_path / "r.pt")
+    flags = f"{SMALL} --model.receiver {tmp_path}/r.pt"
+    assert fit(tmp_path / "a", f"{flags} --model.num_states 32", epochs=1) == 1
+    assert "num_states describes a new receiver" in capsys.readouterr().err
+    assert fit(tmp_path / "a", flags, epochs=1) == 0
+    before = sorted((tmp_path / "a").rglob("*"))
+    config = yaml.safe_load((path := next(tmp_path.rglob("config.yaml"))).read_text())
+    assert fit(tmp_path / "b", f"--config {path}", epochs=1) == 0
+
+    # An earlier release wrote down the logger's folder, and every default beside the receiver.
+    config["model"] |= dict.fromkeys(
+        ["prior", "prior_options", "arc", "bits", "table", "table_values", "design"]
+    )
+    config["model"] |= {"num_states": 32, "num_iterations": 2, "decisions": False}
+    logger = {
+        "save_dir": str(tmp_path / "a"),
+        "name": "lightning_logs",
+        "version": None,
+        "prefix": "",
+        "flush_logs_every_n_steps": 100,
+    }
+    config["trainer"]["logger"] = {
+        "class_path": "lightning.pytorch.loggers.CSVLogger",
+        "init_args": logger,
+    }
+    (tmp_path / "old.yaml").write_text(yaml.safe_dump(config))
+    assert fit(tmp_path / "c", f"--config {tmp_path}/old.yaml", epochs=1) == 0
+    assert sorted((tmp_path / "a").rglob("*")) == before
+    assert len(list(tmp_path.rglob("metrics.csv"))) == 3
+
+
+def test_a_second_run_without_a_logger_keeps_all_of_the_first(tmp_path):
+    flags = f"{SMALL} --trainer.logger false --device cpu --model.num_states"
+    assert fit(tmp_path, f"{flags} 6", epochs=1) == 0
+    first = {path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert fit(tmp_path, f"{flags} 7", epochs=1) == 0
+    assert len(first) == 3
+    assert first < {path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+
+def test_a_terminated_run_fails_and_writes_no_receiver(tmp_path, monkeypatch):
+    def terminate(*_):
+        signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(ReceiverModule, "on_train_batch_end", terminate)
+    assert fit(tmp_path, SMALL) == 143
+    with pytest.raises(SystemExit, match="143"):  # Without the command's own handler.
+        train(ReceiverModule(), FrameDataModule(batch_size=2), 3, None)
+    assert not (tmp_path / "receiver.pt").exists()

@@ -73,3 +73,30 @@ def test_blending_adds_a_weak_second_frame_to_some(generator):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         FrameDataModule(**options)
+
+
+@pytest.mark.parametrize("adjacent", [False, True])
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_snapshots_of_one_channel_stay_in_one_part(generator, adjacent, noise):
+    def gaussian(*size):
+        return torch.randn(size, dtype=torch.complex64, generator=generator)
+
+    channels = gaussian(40, 4, 4)
+    which = torch.arange(200) // 5 if adjacent else torch.arange(200) % 40
+    H = (channels[which] + noise * gaussian(200, 4, 4)) * gaussian(200, 1, 1)
+    data = FrameDataModule(RecordedChannels(H), num_validation_frames=18)
+    parts = [
+        (part.channels.channels.flatten(1) @ channels.flatten(1).mH / channels.norm(dim=(1, 2)))
+        .abs()
+        .argmax(1)
+        .tolist()
+        for part in (data.training_scenario, data.validation_scenario, data.test_scenario)
+    ]
+    assert [sorted(part) for part in parts] == [
+        sorted([*span] * 5) for span in (range(28), range(28, 32), range(32, 40))
+    ]
+
+
+def test_too_few_distinct_channels_to_keep_apart_are_pointed_out():
+    with pytest.warns(UserWarning, match="repeated snapshots of 1 distinct"):
+        FrameDataModule(RecordedChannels(numbered(100)))
