@@ -198,6 +198,7 @@ def _hushed() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*LeafSpec.*")
+        warnings.filterwarnings("ignore", "(?s).*(deprecated in v4|JsonargparseDeprecation)")
         warnings.filterwarnings("ignore", "The dirpath has changed.*")
         try:
             for logger in loggers:
