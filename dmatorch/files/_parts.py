@@ -28,6 +28,8 @@ _KINDS: dict[str, dict[str, Any]] = {
         "mixture": priors.MixturePrior,
         "learned": priors.LearnedPrior,
         "geometric": priors.GeometricPrior,
+        "sbl": priors.SBLPrior,
+        "somp": priors.SOMPPrior,
     },
     "dma": {"dma": DMA},
 }

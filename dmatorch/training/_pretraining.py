@@ -25,9 +25,9 @@ def pretrain(
     folder: Path,
     *,
     seed: int = 0,
-    num_steps: int = 16_000,
+    num_steps: int = 12_000,
     batch_size: int = 10,
-    learning_rate: float = 0.003,
+    learning_rate: float = 0.0025,
 ) -> None:
     """Train from random weights on a new random link in each step, into `folder`/geometric.pt.
 
@@ -60,7 +60,7 @@ def pretrain(
             networks.zero_grad()
             loss.backward()
             size = torch.nn.utils.clip_grad_norm_(networks.parameters(), 4.0)
-            share = min((step + 1) / 60, 1, (1 - step / num_steps) / 0.7)
+            share = min((step + 1) / 60, 1 - step / num_steps)
             if size.isfinite():
                 adam.param_groups[0]["lr"] = share * learning_rate
                 adam.step()
@@ -117,6 +117,7 @@ def _posteriors(
             noise_variance=variance,
             previous=last and last.mean,
             iteration=iteration,
+            per_subcarrier=link.sensing.per_subcarrier,
             state=last and last.state,
         )
         yield (last := ask(prior, context))

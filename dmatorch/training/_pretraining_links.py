@@ -10,6 +10,7 @@ from dmatorch._core.linalg import phase_ramp, unit_power
 from dmatorch.system import Frames, Sensing, random_waveguide
 from dmatorch.system.channels import ClusteredChannels, IIDChannels, steering_vector
 from dmatorch.system.designs import dft_phases, lorentzian
+from dmatorch.system.hardware import DMA
 
 Option = TypeVar("Option")
 Shape, Spacing = tuple[int, int], tuple[float, float]
@@ -68,7 +69,7 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
     P = max(round(M / chains), 1)
     m = _waveguide(dice, shape)
 
-    if dice.chance(0.25 if full else 0.01):
+    if dice.chance(0.35 if full else 0.01):
         H = IIDChannels(num_subcarriers=K, num_elements=N).sample(B, generator=generator)
     else:
         H = dice.choice([_street, _street, _street, _turned, _paths, _paths])(
@@ -76,9 +77,17 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
         )
         if dice.chance(0.1):  # No array is known exactly.
             H = H * (1 + dice.scale(0.01, 0.2) * dice.normal(B, 1, N, dtype=H.dtype))
-    sensing = Sensing(_states(dice, shape, spacing, m, P), num_chains=chains)
+    dma = DMA(shape, spacing=spacing, waveguide=m, num_chains=chains)
+    if N <= 128 and dice.chance(0.15):
+        dma = dma.replace(coupling=(dice.scale(0.05, 0.4), dice.scale(0.1, 0.6)))
+    elif 1 < K <= 16 and N * M <= 4096 and dice.chance(0.12):
+        band = 1 + dice.scale(0.003, 0.04) * torch.linspace(-1, 1, K, dtype=torch.float64)
+        dma = dma.replace(frequencies=dma.carrier_frequency * band, quality_factor=50)
+    F = _states(dice, shape, spacing, m, P)
+    # Weights of constant modulus stand for phase shifters, which no metasurface model takes.
+    sensing = Sensing(2**0.5 * (F - 0.5j), num_chains=chains) if dice.chance(0.08) else dma(F)
     # One pilot stands for a whole frame, whose ten symbols would gain 10 dB.
-    snr_db = dice.uniform(5, 62) if full or dice.chance(0.15) else dice.uniform(6, 36)
+    snr_db = dice.uniform(5, 62) if dice.chance(0.6 if full else 0.15) else dice.uniform(6, 36)
     frames = Frames(H, m.expand(B, N), H.new_ones(B, 1))
     return Link(shape, spacing, m, sensing, frames, snr_db + dice.uniform(-2, 2, B))
 
@@ -151,14 +160,12 @@ def _states(dice: _Dice, shape: Shape, spacing: Spacing, m: torch.Tensor, P: int
     """F `(P, N)`: random, of few bits, a DFT, or beams into the street as training finds them."""
     N = len(m)
     phases = dice.uniform(0, 2 * math.pi, P, N)
-    kind = dice.choice(["random"] * 5 + ["beams"] * 3 + ["bits", "free"])
+    kind = dice.choice(["random"] * 5 + ["beams"] * 3 + ["bits"])
     if P > N and dice.chance(0.4):
         return dft_phases(P, N)
     if kind == "bits":
         step = math.pi / dice.choice([1, 2])
         return lorentzian(math.pi / 2 + step * (phases / step).floor())
-    if kind == "free":
-        return torch.polar(torch.full_like(phases, 0.5**0.5), phases)
     if kind == "beams":
         G = _street(dice, shape, spacing, 1, 96).squeeze(1) * m
         _, strengths, beams = torch.linalg.svd(G, full_matrices=False)

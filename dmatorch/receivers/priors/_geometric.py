@@ -98,7 +98,7 @@ class GeometricPrior(ArrayPrior):
         network = self.networks[last is not None]
         belief = network(link.dictionary.grid, belief, *model.evidence(fit), model.counts, facts)
         fit = model.fit(belief)
-        H, added = link.plain.complete(model.channel(fit), view.y, view.noise)
+        H, added = link.plain.complete(model.channel(fit), view.y, view.noise, model.unfitted(fit))
         state = _State(context, view, link, model, belief, fit)
         return view.posterior(H, model.error(belief, plain_error) + added, state)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
-from dmatorch._core.linalg import power
+from dmatorch._core.linalg import norm, power
 from dmatorch.receivers.priors._atoms import Dictionary, Inverse
 from dmatorch.receivers.priors._modes import frequency_modes
 from dmatorch.receivers.priors._variance_network import Belief
@@ -97,6 +97,13 @@ class ModeModel:
         """The mean of H `(B, K, N)`."""
         gains = torch.view_as_real(fit.correlations) * fit.weights[:, self.groups].unsqueeze(-1)
         return self.modes @ self.dictionary.grid.superpose(torch.view_as_complex(gains))
+
+    def unfitted(self, fit: Fit) -> torch.Tensor:
+        """The share `(B,)` of the samples' degrees of freedom that `channel` leaves unused."""
+        (_, K, M), (X, loading) = self.observation.shape, fit.inverse
+        left = self.noise.unsqueeze(-1) * X.diagonal(0, -2, -1).real.sum(-1)
+        left = left + norm(loading * X, 2).square()
+        return (1 - (M - left) @ self.counts / (K * M)).clamp(1e-6, 1)
 
     def error(self, belief: Belief, plain_error: torch.Tensor) -> torch.Tensor:
         """The predicted variance `(B,)` of the error: noise let in, and paths not seen."""

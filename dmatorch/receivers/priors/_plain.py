@@ -25,18 +25,20 @@ class PlainEstimator:
         return (N - M) / N + noise * self._inverse(noise).mean((1, 2)) * (M / N)
 
     def complete(
-        self, H: torch.Tensor, y: torch.Tensor, noise: torch.Tensor
+        self, H: torch.Tensor, y: torch.Tensor, noise: torch.Tensor, unfitted: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """H plus what it leaves of `y` beyond the noise, and the error variance that this adds.
 
-        The share that is added is James and Stein's, so an H that is of no use costs nothing.
+        `unfitted (B,)` is the share of the noise that H left in the residual. The share of the
+        residual that is added minimises Stein's estimate of the error, so a poor H costs nothing.
         """
         M, N = self._sensing.weights.shape[-2:]
         residual, inverse = y - self._sensing.apply(H), self._inverse(noise)
-        share = 1 - noise / torch.maximum(power(residual).mean((1, 2)), noise)
+        left = noise * unfitted
+        share = 1 - left / torch.maximum(power(residual).mean((1, 2)), left)
         solved = self._basis.apply(self._basis.adjoint(residual) * inverse)
         gain = (self._energies * inverse.square()).mean((1, 2)) * (M / N)
-        return H + share[:, None, None] * self._sensing.adjoint(solved), share * noise * gain
+        return H + share[:, None, None] * self._sensing.adjoint(solved), share * left * gain
 
     def _inverse(self, noise: torch.Tensor) -> torch.Tensor:
         return 1 / (self._energies + noise[:, None, None] + 1e-6)
