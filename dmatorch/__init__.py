@@ -11,29 +11,36 @@ if TYPE_CHECKING:
     from dmatorch.receivers import (
         DMAParafacReceiver,
         Estimate,
+        OFDMReceiver,
         als,
         calibrate_waveguide,
         closed_form,
     )
     from dmatorch.system import (
+        PSK,
         QAM,
         ArcBeamformer,
         DiscreteBeamformer,
         LorentzianBeamformer,
+        ResourceGrid,
         Scenario,
         Sensing,
         nominal_noise_variance,
+        simulate,
         transmit,
         waveguide_response,
     )
 
 __all__ = [
+    "PSK",
     "QAM",
     "ArcBeamformer",
     "DMAParafacReceiver",
     "DiscreteBeamformer",
     "Estimate",
     "LorentzianBeamformer",
+    "OFDMReceiver",
+    "ResourceGrid",
     "Scenario",
     "Sensing",
     "__version__",
@@ -46,6 +53,7 @@ __all__ = [
     "nominal_noise_variance",
     "save_receiver",
     "ser",
+    "simulate",
     "transmit",
     "waveguide_response",
 ]

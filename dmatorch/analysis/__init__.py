@@ -12,12 +12,14 @@ from dmatorch.analysis._identifiability import (
     identifiability,
     identifiability_for_sizes,
 )
-from dmatorch.analysis._metrics import nmse, nmse_db, ser
+from dmatorch.analysis._metrics import ber, bit_information, nmse, nmse_db, ser
 
 __all__ = [
     "CramerRaoBound",
     "IdentifiabilityReport",
     "all_pilots_error",
+    "ber",
+    "bit_information",
     "cramer_rao_bound",
     "identifiability",
     "identifiability_for_sizes",

@@ -1,9 +1,11 @@
 """Errors of an estimate against the truth."""
 
+import math
+
 import torch
 
 from dmatorch._core.checks import check_complex, check_count
-from dmatorch.system import QAM
+from dmatorch.system import Constellation, ResourceGrid
 
 
 def nmse(estimate: torch.Tensor, truth: torch.Tensor, *, num_axes: int = 2) -> torch.Tensor:
@@ -33,7 +35,7 @@ def nmse_db(estimate: torch.Tensor, truth: torch.Tensor, *, num_axes: int = 2) -
 
 
 def ser(
-    symbols: torch.Tensor, truth: torch.Tensor, constellation: QAM, *, num_pilots: int = 1
+    symbols: torch.Tensor, truth: torch.Tensor, constellation: Constellation, *, num_pilots: int = 1
 ) -> torch.Tensor:
     """Each frame's share `(...)` of data symbols that are decided wrongly.
 
@@ -46,6 +48,47 @@ def ser(
     symbols, truth = symbols[..., num_pilots:], truth[..., num_pilots:]
     wrong = constellation.demodulate(symbols) != constellation.demodulate(truth)
     return (wrong | (symbols == 0) | ~symbols.isfinite()).to(symbols.real.dtype).mean(-1)
+
+
+def ber(
+    llrs: torch.Tensor, truth: torch.Tensor, constellation: Constellation, grid: ResourceGrid
+) -> torch.Tensor:
+    """Each user's share `(..., U)` of data bits whose `llrs (..., U, K, T, bits)` are wrong.
+
+    `truth` holds the symbols `(..., U, K, T)`. An LLR of 0, as in an invalid frame, is a guess and
+    counts as half an error.
+    """
+    return ((1 - _agreement(llrs, truth, constellation, grid).sign()) / 2).mean((-2, -1))
+
+
+def bit_information(
+    llrs: torch.Tensor, truth: torch.Tensor, constellation: Constellation, grid: ResourceGrid
+) -> torch.Tensor:
+    """The bits a data symbol `(..., U)` that a decoder gets from `llrs`, taken as they are.
+
+    It is the number of bits less their cross-entropy, so overconfidence costs, and its negative
+    serves as a loss. The arguments are those of `ber`.
+    """
+    agreement = _agreement(llrs, truth, constellation, grid)
+    return (1 + torch.nn.functional.logsigmoid(agreement) / math.log(2)).sum(-1).mean(-1)
+
+
+def _agreement(
+    llrs: torch.Tensor, truth: torch.Tensor, constellation: Constellation, grid: ResourceGrid
+) -> torch.Tensor:
+    """The data's LLRs `(..., U, data, bits)`, positive where they favour the true bit."""
+    size = (grid.num_users, grid.num_subcarriers, grid.num_symbols)
+    bits = constellation.bits_per_symbol
+    if check_complex("the truth", truth, "UKT").shape[-3:] != size or llrs.shape != (
+        *truth.shape,
+        bits,
+    ):
+        raise ValueError(
+            f"the truth must end in the grid's {size}, and llrs must add an axis of {bits} bits; "
+            f"got {tuple(truth.shape)} and {tuple(llrs.shape)}"
+        )
+    data = ~grid.mask
+    return llrs[..., data, :] * (2 * constellation.bits(truth[..., data]) - 1)
 
 
 def _energy(values: torch.Tensor, axes: tuple[int, ...]) -> torch.Tensor:

@@ -4,6 +4,7 @@ from dmatorch.receivers._als import als
 from dmatorch.receivers._closed_form import closed_form
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._layer import DMAParafacReceiver
+from dmatorch.receivers._ofdm import OFDMEstimate, OFDMReceiver
 from dmatorch.receivers.calibration import calibrate_waveguide
 
 # isort: split
@@ -14,4 +15,12 @@ from dmatorch.receivers._semi_unitary import semi_unitary_als as semi_unitary_al
 from dmatorch.receivers._semi_unitary import semi_unitary_oracle as semi_unitary_oracle
 from dmatorch.receivers._step import split_rank_one as split_rank_one
 
-__all__ = ["DMAParafacReceiver", "Estimate", "als", "calibrate_waveguide", "closed_form"]
+__all__ = [
+    "DMAParafacReceiver",
+    "Estimate",
+    "OFDMEstimate",
+    "OFDMReceiver",
+    "als",
+    "calibrate_waveguide",
+    "closed_form",
+]

@@ -14,7 +14,7 @@ from dmatorch.receivers._rank_one import fit_channel
 from dmatorch.receivers._residual import relative_residual
 from dmatorch.receivers._step import Factors, Filtered, als_step, split_rank_one
 from dmatorch.receivers._symbols import fit_symbols
-from dmatorch.system import QAM, Factorisation, Sensing, as_sensing, factorise
+from dmatorch.system import Constellation, Factorisation, Sensing, as_sensing, factorise
 
 Step = Callable[[Filtered, torch.Tensor], Factors]
 MAX_ITERATIONS = 100
@@ -57,7 +57,7 @@ def als(
     return solve_frames(solver, y, training_matrix, pilots, init=init)
 
 
-def solve_unrolled(problem: Problem, depth: int, constellation: QAM | None) -> Estimate:
+def solve_unrolled(problem: Problem, depth: int, constellation: Constellation | None) -> Estimate:
     """`depth` of the paper's steps, from an X whose every column is the closed form's symbols."""
     factorisation = factorise(problem.sensing)
     filtered, rows = _matched_filter(problem, factorisation)

@@ -8,7 +8,7 @@ from dmatorch.receivers._door import solve_frames
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._rank_one import solve_least_squares
 from dmatorch.receivers._symbols import check_constellation
-from dmatorch.system import QAM, Sensing
+from dmatorch.system import Constellation, Sensing
 
 
 def closed_form(
@@ -16,7 +16,7 @@ def closed_form(
     training_matrix: torch.Tensor | Sensing,
     pilots: torch.Tensor,
     *,
-    constellation: QAM | None = None,
+    constellation: Constellation | None = None,
 ) -> Estimate:
     """The maximum-likelihood G and s for unconstrained symbols, with no alternation.
 

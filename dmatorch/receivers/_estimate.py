@@ -56,7 +56,8 @@ class Estimate:
             m = G[..., 0, :] / torch.where(known, row, 1)
         live = known & (m != 0)
         if is_eager(live, self.valid):
-            lost = (~live & self.valid.unsqueeze(-1)).reshape(-1, G.shape[-1]).any(0)
+            valid = self.valid.reshape(*self.valid.shape, *[1] * (G.ndim - 1 - self.valid.ndim))
+            lost = (~live & valid).reshape(-1, G.shape[-1]).any(0)
             if lost.any():
                 warnings.warn(
                     f"elements {lost.nonzero().flatten().tolist()} are dead or have no "

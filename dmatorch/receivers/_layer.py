@@ -11,7 +11,7 @@ from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._rank_one import solve_least_squares, solve_with_prior
 from dmatorch.receivers._screening import Inverts
 from dmatorch.receivers._symbols import check_constellation
-from dmatorch.system import QAM, Sensing
+from dmatorch.system import Constellation, Sensing
 
 
 class DMAParafacReceiver(Receiver):
@@ -46,7 +46,7 @@ class DMAParafacReceiver(Receiver):
         num_iterations: int = 2,
         *,
         rank_one: bool = False,
-        constellation: QAM | None = None,
+        constellation: Constellation | None = None,
         prior: nn.Module | None = None,
         waveguide: torch.Tensor | None = None,
         dma: nn.Module | None = None,

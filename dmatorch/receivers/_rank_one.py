@@ -13,7 +13,7 @@ from dmatorch.receivers._loop import ChannelStep, Observation, alternate
 from dmatorch.receivers._residual import relative_residual
 from dmatorch.receivers._symbols import RankOneFit, anchor, decide, fit_symbols, remove_symbols
 from dmatorch.receivers.priors import Posterior
-from dmatorch.system import QAM, Factorisation, factorise
+from dmatorch.system import Constellation, Factorisation, factorise
 
 
 class Symbols(NamedTuple):
@@ -23,7 +23,9 @@ class Symbols(NamedTuple):
     used: torch.Tensor
 
 
-def solve_least_squares(problem: Problem, depth: int, constellation: QAM | None) -> Estimate:
+def solve_least_squares(
+    problem: Problem, depth: int, constellation: Constellation | None
+) -> Estimate:
     """The loop with least squares. Its start is already the maximum-likelihood fit."""
     factors = factorise(problem.sensing)
     rows = factors.project(problem.y).transpose(1, 2).flatten(2)
@@ -34,7 +36,7 @@ def solve_least_squares(problem: Problem, depth: int, constellation: QAM | None)
 
 
 def solve_with_prior(
-    problem: Problem, depth: int, constellation: QAM | None, channel_step: ChannelStep
+    problem: Problem, depth: int, constellation: Constellation | None, channel_step: ChannelStep
 ) -> Estimate:
     """The loop with a prior's `channel_step`."""
     frame = SampledFrame(problem, constellation)
@@ -57,7 +59,7 @@ def fit_channel(
     s: torch.Tensor,
     found: torch.Tensor,
     depth: int,
-    constellation: QAM | None,
+    constellation: Constellation | None,
 ) -> Estimate:
     """The least-squares G for projected `rows` and the symbols `s`, or their decisions."""
     (B, K, _, _), N = problem.y.shape, problem.sensing.num_elements
@@ -95,7 +97,7 @@ class ProjectedFrame(RankOneFit):
 class SampledFrame:
     """Frames as they were received, for a channel step that needs no full column rank."""
 
-    def __init__(self, problem: Problem, constellation: QAM | None) -> None:
+    def __init__(self, problem: Problem, constellation: Constellation | None) -> None:
         self.problem, self.constellation = problem, constellation
         self._rows = problem.y.transpose(1, 2).flatten(2)
         s, self.found = fit_symbols(self._rows, problem.pilots)
@@ -135,7 +137,7 @@ class SampledFrame:
         return power(error).sum((1, 2)) / freedom
 
 
-def _settle(s: torch.Tensor, problem: Problem, constellation: QAM | None) -> Symbols:
+def _settle(s: torch.Tensor, problem: Problem, constellation: Constellation | None) -> Symbols:
     if constellation is None:
         return Symbols(s, s)
     return Symbols(*decide(s, problem.pilots.shape[-1], constellation))
@@ -148,7 +150,10 @@ def _freedom(problem: Problem, unknowns: int) -> int:
 
 
 def _scale_error(
-    problem: Problem, constellation: QAM | None, symbol_noise: torch.Tensor, sent: torch.Tensor
+    problem: Problem,
+    constellation: Constellation | None,
+    symbol_noise: torch.Tensor,
+    sent: torch.Tensor,
 ) -> torch.Tensor:
     """The NMSE that G inherits from the pilots' noise, over `symbol_noise`. Decisions that are
     likely to be right remove it."""

@@ -6,7 +6,7 @@ import math
 import torch
 
 from dmatorch._core.linalg import leading_eigenpair, nonzero, norm, power, scaled
-from dmatorch.system import QAM
+from dmatorch.system import Constellation
 
 _DECISION_ROUNDS = 3
 # Corrections to the pilots' scale from which decisions start, in units of the error that moves
@@ -14,10 +14,11 @@ _DECISION_ROUNDS = 3
 _STARTS = (0, *(cmath.rect(1, math.tau * i / 6) for i in range(6)))
 
 
-def check_constellation(constellation: object) -> None:
-    """Refuse anything but a `QAM` or None."""
-    if constellation is not None and not isinstance(constellation, QAM):
-        raise TypeError(f"constellation must be like QAM(64), or None, got {constellation!r}")
+def check_constellation(constellation: object, *, required: bool = False) -> None:
+    """Refuse anything but a constellation, or None unless one is `required`."""
+    if not isinstance(constellation, Constellation) and (required or constellation is not None):
+        options = "QAM(64) or PSK(8)" if required else "QAM(64), or None"
+        raise TypeError(f"constellation must be like {options}, got {constellation!r}")
 
 
 class RankOneFit:
@@ -66,7 +67,7 @@ def anchor(vector: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, to
 
 
 def decide(
-    s: torch.Tensor, num_pilots: int, constellation: QAM
+    s: torch.Tensor, num_pilots: int, constellation: Constellation
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """The symbols rescaled to fit all their decisions, and those decisions, pilots included.
 
@@ -74,7 +75,7 @@ def decide(
     wrong grid. So they start from a few scales around the pilots', and the best fit wins.
     """
     pilots, soft = s[:, :num_pilots], s.detach().unsqueeze(1)
-    step = 1 / (math.sqrt(2) * (math.sqrt(constellation.order) - 1))
+    step = constellation.spacing / (2 * constellation.peak)
     scale = s.new_tensor([1 + min(step, 0.2) * start for start in _STARTS])
     known = soft[..., :num_pilots].expand(-1, len(_STARTS), -1)
     for _ in range(_DECISION_ROUNDS):

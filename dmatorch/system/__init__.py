@@ -6,8 +6,9 @@ from dmatorch.system._beamformers import (
     DiscreteBeamformer,
     LorentzianBeamformer,
 )
-from dmatorch.system._constellation import QAM
-from dmatorch.system._scenario import Frames, Scenario
+from dmatorch.system._constellation import PSK, QAM
+from dmatorch.system._grid import ResourceGrid
+from dmatorch.system._scenario import Frames, GridFrames, Scenario
 from dmatorch.system._sensing import Sensing
 from dmatorch.system._signal import (
     add_phase_errors,
@@ -15,24 +16,30 @@ from dmatorch.system._signal import (
     received_noise_variance,
     transmit,
 )
+from dmatorch.system._simulation import simulate
 from dmatorch.system._waveguide import random_waveguide, waveguide_response
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.system._beamformers import FixedBeamformer as FixedBeamformer
+from dmatorch.system._constellation import Constellation as Constellation
+from dmatorch.system._grid import Neighbours as Neighbours
+from dmatorch.system._grid import neighbours as neighbours
 from dmatorch.system._sensing import Factorisation as Factorisation
 from dmatorch.system._sensing import as_sensing as as_sensing
 from dmatorch.system._sensing import condition_number as condition_number
 from dmatorch.system._sensing import factorise as factorise
 from dmatorch.system._sensing import singular_values as singular_values
-from dmatorch.system._simulation import simulate as simulate
 
 __all__ = [
+    "PSK",
     "QAM",
     "ArcBeamformer",
     "DiscreteBeamformer",
     "Frames",
+    "GridFrames",
     "LorentzianBeamformer",
+    "ResourceGrid",
     "Scenario",
     "Sensing",
     "add_phase_errors",
@@ -41,6 +48,7 @@ __all__ = [
     "nominal_noise_variance",
     "random_waveguide",
     "received_noise_variance",
+    "simulate",
     "transmit",
     "waveguide_response",
 ]

@@ -1,35 +1,38 @@
-"""Square QAM with Gray mapping."""
+"""Square QAM and PSK with Gray labels: hard decisions, soft decisions and soft bits."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar, Literal
 
 import torch
 
 from dmatorch._core.checks import check_complex, check_complex_dtype, is_eager
+from dmatorch._core.linalg import power
 from dmatorch._core.random import device_of
 
-_ORDERS = (4, 16, 64, 256, 1024)
 
+@dataclass(frozen=True, repr=False)
+class Constellation(ABC):
+    """`order` equally likely points of unit mean energy, each with a label of bits."""
 
-@dataclass(frozen=True)
-class QAM:
-    """Square QAM of unit mean energy with `order` points: 4, 16, 64, 256 or 1024.
-
-    A label's upper half of bits Gray-codes the real part and its lower half the imaginary part,
-    so the labels of nearest neighbours differ in one bit.
-
-    >>> qam = QAM(16)
-    >>> qam.demodulate(qam.modulate(torch.tensor([0, 7, 13])) + 0.1)
-    tensor([ 0,  7, 13])
-    """
-
-    order: int = 64
+    _ORDERS: ClassVar[tuple[int, ...]]
+    order: int
+    _: KW_ONLY
+    labels: Literal["gray", "38.211"] = "gray"
 
     def __post_init__(self) -> None:
-        if self.order not in _ORDERS:
-            raise ValueError(f"the QAM order must be one of {_ORDERS}, got {self.order!r}")
+        name = type(self).__name__
+        if self.order not in self._ORDERS:
+            raise ValueError(f"the {name} order must be one of {self._ORDERS}, got {self.order!r}")
+        if self.labels not in ("gray", "38.211"):
+            raise ValueError(f"labels must be 'gray' or '38.211', got {self.labels!r}")
         object.__setattr__(self, "order", int(self.order))
+
+    def __repr__(self) -> str:
+        labels = "" if self.labels == "gray" else f", labels={self.labels!r}"
+        return f"{type(self).__name__}(order={self.order}{labels})"
 
     @property
     def bits_per_symbol(self) -> int:
@@ -37,9 +40,14 @@ class QAM:
         return self.order.bit_length() - 1
 
     @property
+    @abstractmethod
     def spacing(self) -> float:
         """The distance between nearest neighbours."""
-        return math.sqrt(6 / (self.order - 1))
+
+    @property
+    @abstractmethod
+    def peak(self) -> float:
+        """The largest magnitude of a point."""
 
     @property
     def points(self) -> torch.Tensor:
@@ -57,20 +65,43 @@ class QAM:
             raise ValueError(
                 f"labels must lie in 0..{self.order - 1}, got {labels.min()}..{labels.max()}"
             )
-        levels = torch.stack([labels // self._side, labels % self._side], dim=-1)
-        for shift in (1, 2, 4):  # A running XOR undoes the Gray code.
-            levels = levels ^ (levels >> shift)
-        return self._at(levels.to(check_complex_dtype(dtype).to_real()))
+        places = self._all_places(labels.device)
+        by_label = places[self._label(places).argsort()]
+        return self._at(by_label.to(check_complex_dtype(dtype).to_real()))[labels]
 
     def demodulate(self, symbols: torch.Tensor) -> torch.Tensor:
         """The labels of the points nearest to `symbols`; −1 for one that is not finite."""
-        levels = self._levels(symbols).nan_to_num().long()
-        gray = levels ^ (levels >> 1)
-        return torch.where(symbols.isfinite(), gray[..., 0] * self._side + gray[..., 1], -1)
+        places = self._nearest_place(_values(symbols)).nan_to_num().long()
+        return torch.where(symbols.isfinite(), self._label(places), -1)
 
     def nearest(self, symbols: torch.Tensor) -> torch.Tensor:
         """Hard decisions: the points nearest to `symbols`. No gradient passes."""
-        return self._at(self._levels(symbols))
+        return self._at(self._nearest_place(_values(symbols)))
+
+    def bits(self, symbols: torch.Tensor) -> torch.Tensor:
+        """The bits `(..., bits_per_symbol)` of the nearest points' labels, highest first."""
+        return _bits(self.demodulate(symbols), self.bits_per_symbol)
+
+    def llrs(self, symbols: torch.Tensor, noise_variance: float | torch.Tensor) -> torch.Tensor:
+        """Exact log P(1)/P(0) `(..., bits_per_symbol)` of points seen in Gaussian noise.
+
+        >>> QAM(4).llrs(torch.tensor(0.5 - 1j), 2**0.5).round()
+        tensor([ 1., -2.])
+        """
+        logits = self._logits(check_complex("symbols", symbols, ""), noise_variance)
+        count = logits.shape[-1]
+        bits = _bits(
+            self._axis_labels(torch.arange(count, device=logits.device)), count.bit_length() - 1
+        )
+        # For each bit, the places at which it is 0 and then those at which it is 1.
+        halves = logits[..., bits.mT.argsort(stable=True)].unflatten(-1, (2, -1)).logsumexp(-1)
+        return self._in_label_order(halves[..., 1] - halves[..., 0])
+
+    @abstractmethod
+    def soft(
+        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """Soft decisions: the mean and the variance of the point behind each noisy symbol."""
 
     def sample(
         self,
@@ -85,13 +116,157 @@ class QAM:
         )
         return self.modulate(labels, dtype=dtype)
 
+    # A point's place `(..., axes)` counts along each axis: two for QAM, and the circle for PSK.
+
+    @abstractmethod
+    def _all_places(self, device: torch.device) -> torch.Tensor: ...
+
+    @abstractmethod
+    def _at(self, places: torch.Tensor) -> torch.Tensor: ...
+
+    @abstractmethod
+    def _nearest_place(self, symbols: torch.Tensor) -> torch.Tensor: ...
+
+    @abstractmethod
+    def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
+        """The log-likelihood `(..., axes, places)`, up to a constant."""
+
+    def _axis_labels(self, places: torch.Tensor) -> torch.Tensor:
+        return places ^ (places >> 1)
+
+    def _in_label_order(self, per_axis: torch.Tensor) -> torch.Tensor:
+        """`(..., axes, bits of an axis)` as `(..., bits)`. TS 38.211 takes the axes in turn."""
+        return (per_axis if self.labels == "gray" else per_axis.mT).flatten(-2)
+
+    def _label(self, places: torch.Tensor) -> torch.Tensor:
+        count = self.bits_per_symbol
+        bits = self._in_label_order(_bits(self._axis_labels(places), count // places.shape[-1]))
+        return (bits << torch.arange(count - 1, -1, -1, device=places.device)).sum(-1)
+
+
+@dataclass(frozen=True, repr=False)
+class QAM(Constellation):
+    """Square QAM of unit mean energy with `order` points: 4, 16, 64, 256 or 1024.
+
+    A label's upper half of bits Gray-codes the real part and its lower half the imaginary part,
+    so the labels of nearest neighbours differ in one bit. `labels="38.211"` gives the same points
+    the labels of 3GPP TS 38.211, which Sionna uses too.
+
+    >>> qam = QAM(16)
+    >>> qam.demodulate(qam.modulate(torch.tensor([0, 7, 13])) + 0.1)
+    tensor([ 0,  7, 13])
+    """
+
+    _ORDERS = (4, 16, 64, 256, 1024)
+    order: int = 64
+
+    @property
+    def spacing(self) -> float:
+        return math.sqrt(6 / (self.order - 1))
+
+    @property
+    def peak(self) -> float:
+        return (self._side - 1) * self.spacing / math.sqrt(2)
+
+    def soft(
+        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        chances, levels = self._logits(symbols, noise_variance).softmax(-1), self._levels(symbols)
+        mean = chances @ levels
+        variance = (chances * (levels - mean.unsqueeze(-1)).square()).sum((-2, -1))
+        return torch.view_as_complex(mean.contiguous()), variance
+
     @property
     def _side(self) -> int:
         return math.isqrt(self.order)
 
-    def _levels(self, symbols: torch.Tensor) -> torch.Tensor:
-        pairs = torch.view_as_real(check_complex("symbols", symbols, "").detach().resolve_conj())
-        return (pairs / self.spacing + (self._side - 1) / 2).round().clamp(0, self._side - 1)
+    def _levels(self, like: torch.Tensor) -> torch.Tensor:
+        places = torch.arange(self._side, dtype=like.dtype.to_real(), device=like.device)
+        return (places - (self._side - 1) / 2) * self.spacing
 
-    def _at(self, levels: torch.Tensor) -> torch.Tensor:
-        return torch.view_as_complex(((levels - (self._side - 1) / 2) * self.spacing).contiguous())
+    def _all_places(self, device: torch.device) -> torch.Tensor:
+        return torch.cartesian_prod(*[torch.arange(self._side, device=device)] * 2)
+
+    def _at(self, places: torch.Tensor) -> torch.Tensor:
+        return torch.view_as_complex(((places - (self._side - 1) / 2) * self.spacing).contiguous())
+
+    def _nearest_place(self, symbols: torch.Tensor) -> torch.Tensor:
+        places = torch.view_as_real(symbols) / self.spacing + (self._side - 1) / 2
+        return places.round().clamp(0, self._side - 1)
+
+    def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
+        levels, pairs = self._levels(symbols), torch.view_as_real(symbols.resolve_conj())
+        return (2 * pairs.unsqueeze(-1) - levels) * levels / _per_place(variance, levels)
+
+    def _axis_labels(self, places: torch.Tensor) -> torch.Tensor:
+        return super()._axis_labels(places) ^ (0 if self.labels == "gray" else self._side - 1)
+
+
+@dataclass(frozen=True, repr=False)
+class PSK(Constellation):
+    """`order` points on the unit circle, 2 to 32, Gray-labelled anticlockwise from the point 1.
+
+    `labels="38.211"` gives the BPSK of 3GPP TS 38.211, which starts at 45°. Its QPSK is `QAM(4)`.
+    """
+
+    _ORDERS = (2, 4, 8, 16, 32)
+    order: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.labels != "gray" and self.order != 2:
+            raise ValueError(
+                f"TS 38.211 has no PSK({self.order}); its QPSK is QAM(4, labels='38.211')"
+            )
+
+    @property
+    def spacing(self) -> float:
+        return 2 * math.sin(math.pi / self.order)
+
+    @property
+    def peak(self) -> float:
+        return 1.0
+
+    def soft(
+        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        chances, points = self._logits(symbols, noise_variance).softmax(-1), self._circle(symbols)
+        mean = (chances * points).sum((-2, -1))
+        return mean, (chances * power(points - mean[..., None, None])).sum((-2, -1))
+
+    @property
+    def _first_angle(self) -> float:
+        return 0 if self.labels == "gray" else math.pi / 4
+
+    def _circle(self, like: torch.Tensor) -> torch.Tensor:
+        return self._at(self._all_places(like.device).to(like.dtype.to_real()))
+
+    def _all_places(self, device: torch.device) -> torch.Tensor:
+        return torch.arange(self.order, device=device).unsqueeze(-1)
+
+    def _at(self, places: torch.Tensor) -> torch.Tensor:
+        angle = places.squeeze(-1) * (math.tau / self.order) + self._first_angle
+        return torch.complex(angle.cos(), angle.sin())
+
+    def _nearest_place(self, symbols: torch.Tensor) -> torch.Tensor:
+        turns = (symbols.angle() - self._first_angle) / math.tau
+        return (turns * self.order).round().remainder(self.order).unsqueeze(-1)
+
+    def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
+        overlap = (symbols[..., None, None] * self._circle(symbols).conj()).real
+        return 2 * overlap / _per_place(variance, overlap)
+
+
+def _values(symbols: torch.Tensor) -> torch.Tensor:
+    return check_complex("symbols", symbols, "").detach().resolve_conj()
+
+
+def _per_place(variance: float | torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    variance = torch.as_tensor(variance, dtype=like.dtype, device=like.device)
+    if is_eager(variance) and (variance <= 0).any():
+        raise ValueError(f"noise_variance must be above 0, got {variance.min().item()}")
+    return variance[..., None, None]
+
+
+def _bits(labels: torch.Tensor, count: int) -> torch.Tensor:
+    return (labels.unsqueeze(-1) >> torch.arange(count - 1, -1, -1, device=labels.device)) & 1

@@ -187,6 +187,10 @@ class Factorisation(NamedTuple):
         """y · conj(A) from `projected (..., K, T, N)`; K and T may swap if A has no K."""
         return self._times(projected, self.triangle.conj())
 
+    def expand(self, G: torch.Tensor) -> torch.Tensor:
+        """The projected samples `(..., K, N)` of G `(..., K, N)`: the inverse of `solve`."""
+        return self._times(G.unsqueeze(-2), self.triangle.mT).squeeze(-2)
+
     def solve(self, projected: torch.Tensor) -> torch.Tensor:
         """The G `(..., K, N)` whose projected samples are `projected (..., K, N)`."""
         if self.triangle.ndim == 2:

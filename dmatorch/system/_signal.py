@@ -13,7 +13,7 @@ from dmatorch._core.checks import (
     check_variance,
     is_eager,
 )
-from dmatorch._core.linalg import nonzero
+from dmatorch._core.linalg import nonzero, phase_ramp
 from dmatorch.system._sensing import Sensing, as_sensing
 
 Level = TypeVar("Level", float, torch.Tensor)
@@ -28,6 +28,8 @@ def transmit(
     *,
     noise_variance: float | torch.Tensor = 0.0,
     generator: torch.Generator | None = None,
+    per_user: bool = False,
+    frequency_offset: float | torch.Tensor | None = None,
 ) -> torch.Tensor:
     """Received frames `y (..., K, T, M)`, differentiable in every tensor.
 
@@ -38,15 +40,18 @@ def transmit(
     `noise_variance` may have them too. The result has the widest of the inputs' dtypes. A frame
     whose H, m or s is not finite comes out as NaN and leaves the gradients of the others unharmed.
 
+    With `per_user`, H is `(..., U, K, N)` and s is `(..., U, K, T)`, and the users add up. A
+    `frequency_offset` ν, `(...)` or per user `(..., U)`, turns symbol t by ν·t turns.
+
     >>> ones = torch.ones(8, 16, dtype=torch.complex64)
     >>> transmit(ones, ones[0], ones[0, :10], ones[:4]).shape
     torch.Size([8, 10, 4])
     """
     sensing = as_sensing(training_matrix)
     inputs = (
-        check_complex("channel", channel, "KN"),
+        check_complex("channel", channel, "UKN" if per_user else "KN"),
         check_complex("waveguide", waveguide, "N"),
-        check_complex("symbols", symbols, "T"),
+        check_complex("symbols", symbols, "UKT" if per_user else "T"),
         sensing.weights,
     )
     dtype = functools.reduce(torch.promote_types, (tensor.dtype for tensor in inputs))
@@ -56,20 +61,32 @@ def transmit(
             "channel (..., K, N), waveguide (..., N) and training_matrix (..., P, N) must agree "
             f"on N, got {tuple(H.shape)}, {tuple(m.shape)} and {tuple(F.shape)}"
         )
+    if not per_user:
+        H, s = H.unsqueeze(-3), s[..., None, None, :]
+    elif H.shape[-3:-1] != s.shape[-3:-1]:
+        raise ValueError(
+            "channel (..., U, K, N) and symbols (..., U, K, T) must agree on U and K, "
+            f"got {tuple(H.shape)} and {tuple(s.shape)}"
+        )
+    if frequency_offset is not None:
+        s = _turned(s, frequency_offset, per_user)
     variance = check_variance(noise_variance, H)
     batch = broadcast_batches(
-        channel=H.shape[:-2],
+        channel=H.shape[:-3],
         waveguide=m.shape[:-1],
-        symbols=s.shape[:-1],
+        symbols=s.shape[:-3],
         training_matrix=sensing.batch_shape,
         noise_variance=variance.shape,
     )
-    finite = H.sum((-2, -1)).isfinite() & m.sum(-1).isfinite() & s.sum(-1).isfinite()
+    finite = H.sum((-3, -2, -1)).isfinite() & m.sum(-1).isfinite() & s.sum((-3, -2, -1)).isfinite()
     all_finite = is_eager(finite) and bool(finite.all())
     if not all_finite:
         H, m, s = (torch.where(tensor.isfinite(), tensor, 0) for tensor in (H, m, s))
     sensing = sensing.with_weights(F)
-    y = sensing.apply(H * m.unsqueeze(-2)).unsqueeze(-2) * s[..., None, :, None]
+    users = zip((H * m[..., None, None, :]).unbind(-3), s.unbind(-3), strict=True)
+    y = functools.reduce(
+        torch.add, (sensing.apply(G).unsqueeze(-2) * sent.unsqueeze(-1) for G, sent in users)
+    )
     if not all_finite:
         y = torch.where(finite[..., None, None, None], y, torch.nan)
     if not isinstance(noise_variance, torch.Tensor) and noise_variance == 0:
@@ -132,6 +149,20 @@ def add_phase_errors(
     centre = _circle_centre(F.detach())
     turned = centre + (F - centre) * torch.complex(errors.cos(), errors.sin())
     return sensing.with_weights(turned) if isinstance(training_matrix, Sensing) else turned
+
+
+def _turned(s: torch.Tensor, offset: float | torch.Tensor, per_user: bool) -> torch.Tensor:
+    """Symbols `(..., U, ·, T)` under a frequency offset."""
+    if torch.as_tensor(offset).is_complex():
+        raise TypeError("frequency_offset must be real, in turns a symbol")
+    turns = torch.as_tensor(offset, dtype=s.dtype.to_real(), device=s.device)
+    turns = turns if per_user else turns.unsqueeze(-1)
+    if turns.ndim and turns.shape[-1] not in (1, s.shape[-3]):
+        raise ValueError(
+            f"frequency_offset must have shape (..., {s.shape[-3]}), got {tuple(turns.shape)}"
+        )
+    broadcast_batches(symbols=s.shape[:-3], frequency_offset=turns.shape[:-1])
+    return s * phase_ramp(turns, s.shape[-1]).unsqueeze(-2)
 
 
 def _circle_centre(F: torch.Tensor) -> torch.Tensor:

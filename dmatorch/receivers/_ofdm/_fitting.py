@@ -1,0 +1,137 @@
+"""Least-squares channels `(B, K, U, D)` for the symbols `(B, K, T, U)` that arrived."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+
+from dmatorch._core.checks import is_eager
+from dmatorch._core.linalg import nonzero, power
+from dmatorch.receivers._ofdm._pilots import delay_turn, interpolate, missed_share
+from dmatorch.system import Factorisation, Neighbours, ResourceGrid, neighbours
+
+# Interpolated channels are taken to miss at least the first share of the signal. Past the second,
+# data could lock onto a channel that is turned by a symmetry of the constellation.
+_LEAST_MISSED, _MOST_MISSED = 0.003, 0.3
+# On 3GPP urban channels, that befalls about this many times the missed share of the subcarriers.
+_SLIPS = 2.5
+
+
+class Fit(NamedTuple):
+    """The `channels`, the `inverse (B, K, U, U)` of their normal equations, and the variance
+    `(B, K, U)` of an entry's `error`. Along the users' channels it is `error_along`, which is more:
+    there, uncertain symbols cannot be told from a wrong channel."""
+
+    channels: torch.Tensor
+    inverse: torch.Tensor
+    error: torch.Tensor
+    error_along: torch.Tensor
+
+
+class Uncertainty(NamedTuple):
+    """Of soft symbols: their `covariance (B, K, U, U)` summed over time, the share `(B, K, U)` of
+    their noise that deciding removed, and what the detector's channels lacked of the last fit."""
+
+    covariance: torch.Tensor
+    resolved: torch.Tensor
+    lacked: torch.Tensor
+
+
+class Layout:
+    """A grid's pilots `(K, T, U)`, data `(K, T, 1)` and subcarriers, as tensors like `y`."""
+
+    def __init__(self, grid: ResourceGrid, y: torch.Tensor) -> None:
+        is_active, device = grid.active, y.device
+        active = is_active.nonzero().flatten()
+        every = torch.arange(len(is_active), device="cpu")
+        self.pilots = grid.pilots.to(y).permute(1, 2, 0)
+        self.is_data = ~grid.mask.to(device).unsqueeze(-1)
+        self.is_active, self.active = is_active.to(device), active.to(device)
+        self.nearest_active = active[torch.bucketize(2 * every, active[1:] + active[:-1])].to(
+            device
+        )
+        self.adjacent = (is_active[1:] & is_active[:-1]).nonzero().flatten().to(device)
+        self.neighbours = Neighbours(*(indices.to(device) for indices in neighbours(grid)))
+
+    def over_data(self, values: torch.Tensor) -> torch.Tensor:
+        """The mean `(B, K, 1, U)` of `values (B, K, T, U)` over each subcarrier's data."""
+        count = self.is_data.sum(1, keepdim=True).clamp_min(1)
+        return (values * self.is_data).sum(2, keepdim=True) / count
+
+
+class Fitter:
+    """Fits channels to `y (B, K, T, D)`. On a subcarrier whose own pilots do not suffice, the
+    channels that its neighbours' pilots give count as one more observation.
+
+    `factors` are those that y was projected with, if they differ by subcarrier.
+    """
+
+    def __init__(
+        self, y: torch.Tensor, noise: torch.Tensor, layout: Layout, factors: Factorisation | None
+    ) -> None:
+        self._y, self._noise, self._layout, self._factors = y, noise, layout, factors
+        self._missed = torch.full_like(noise, _LEAST_MISSED)
+        self._interpolated: tuple[torch.Tensor, torch.Tensor] | None = None
+
+    def interpolate(self, pilots: torch.Tensor) -> None:
+        """Take the channels between pilots from `pilots (B, K, T, U)`, as they arrived."""
+        layout, factors = self._layout, self._factors
+        if not len(needy := layout.neighbours.needy):
+            return
+        gram, cross = pilots.mH @ pilots, pilots.mH @ self._y
+        if factors is not None:  # G is smooth over frequency, and A need not be.
+            cross = factors.solve(cross.movedim(2, 0)).movedim(0, 2)
+        level = nonzero(gram.diagonal(dim1=-2, dim2=-1).real).unsqueeze(-1)
+        channels, _ = interpolate(
+            gram, cross, layout.neighbours, torch.zeros_like(level[:, 0, :, 0])
+        )
+        turn = delay_turn((cross / level).index_copy(1, needy, channels), layout.adjacent)
+        channels, gains = interpolate(gram, cross, layout.neighbours, turn)
+        if factors is not None:
+            every = cross.index_copy(1, needy, channels)
+            channels = factors.expand(every.movedim(2, 0)).movedim(0, 2)[:, needy]
+        self._interpolated = channels, self._noise[:, None, None] * gains
+
+    def judge_interpolation(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Measure on the data how far to trust it. Returns the frames where it will do, and the
+        chance `(B, K)` that a subcarrier locks onto a wrong channel all the same."""
+        needy, doubt = self._layout.neighbours.needy, self._noise.new_zeros(self._y.shape[:2])
+        if self._interpolated is None or self._y.shape[-1] <= self._layout.pilots.shape[-1]:
+            return torch.ones_like(self._noise, dtype=torch.bool), doubt
+        is_data = self._layout.is_data[needy, :, 0]
+        missed = missed_share(self._y[:, needy], is_data, *self._interpolated, self._noise)
+        self._missed, lost = missed.clamp_min(_LEAST_MISSED), missed > _MOST_MISSED
+        if is_eager(lost) and lost.any():
+            warnings.warn(
+                "the pilots are too far apart for the channels of some frames: between them, "
+                f"interpolation misses over {_MOST_MISSED:.0%} of the signal. Those frames are "
+                "not valid; put pilots on more subcarriers",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        chance = (_SLIPS * missed.detach()).clamp_max(1).unsqueeze(1)
+        return ~lost, doubt.index_add(1, needy, chance.expand(-1, len(needy)))
+
+    def fit(self, sent: torch.Tensor, uncertainty: Uncertainty | None = None) -> Fit:
+        """(EᴴE + the covariance)⁻¹ EᴴY, for the pilots alone or with soft symbols E."""
+        layout, noise = self._layout, self._noise[:, None, None]
+        gram, cross = sent.mH @ sent, sent.mH @ self._y
+        weight = (~layout.is_active).to(noise).unsqueeze(-1).expand(cross.shape[:-1])
+        if self._interpolated is not None:
+            (channels, error), needy = self._interpolated, layout.neighbours.needy
+            missed = self._missed[:, None, None] * power(channels).mean((1, 3)).unsqueeze(1)
+            trust = noise / (error + missed)
+            weight = weight.index_add(1, needy, trust)
+            cross = cross.index_add(1, needy, trust.unsqueeze(-1) * channels)
+        gram = gram + torch.diag_embed(weight)
+        inverse = torch.linalg.inv_ex(gram).inverse
+        gains = inverse.diagonal(dim1=-2, dim2=-1).real
+        if uncertainty is None:
+            self._pilot_gains = gains
+            return Fit(inverse @ cross, inverse, noise * gains, noise * gains)
+        # The covariance makes up for the noise that soft symbols follow, which they do only as far
+        # as the detector's channels reach. Without `lacked`, each iteration would shrink the fit.
+        covariance, resolved, lacked = uncertainty
+        inverse = torch.linalg.inv_ex(gram + covariance).inverse
+        along = self._pilot_gains.reciprocal().lerp(gains.reciprocal(), resolved.square())
+        return Fit(inverse @ (cross + covariance @ lacked), inverse, noise * gains, noise / along)

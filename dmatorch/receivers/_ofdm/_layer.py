@@ -1,0 +1,167 @@
+"""The receiver for OFDM frames as a differentiable layer."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import nn
+
+from dmatorch._core.checks import check_complex
+from dmatorch._core.limits import check_limit
+from dmatorch._core.linalg import norm
+from dmatorch.receivers._base import Receiver
+from dmatorch.receivers._channel_steps import least_squares
+from dmatorch.receivers._door import Problem, solve_frames
+from dmatorch.receivers._estimate import Estimate
+from dmatorch.receivers._loop import alternate
+from dmatorch.receivers._ofdm._frame import GridFrame, Settings
+from dmatorch.receivers._symbols import check_constellation
+from dmatorch.system import QAM, Constellation, ResourceGrid, Sensing
+
+# The detector's beliefs move ever less: left to converge, they would be too sure of themselves.
+_FIRST_STEP, _SLOWING = 0.35, 0.7
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OFDMEstimate(Estimate):
+    """`OFDMReceiver`'s result. Its tensors have an axis of users, also for one user.
+
+    Attributes:
+        effective_channel: G `(..., U, K, N)` at t = 0; 0 on subcarriers that carry nothing.
+        symbols: `(..., U, K, T)` before any decision; the pilots stand in their places.
+        llrs: `(..., U, K, T, bits)`, log P(1)/P(0) of a label's bits, highest first; 0 at pilots.
+        frequency_offset: `(..., U)` in turns a symbol; 0 unless it was estimated.
+        noise_variance: `(...)`, as given or estimated.
+        predicted_nmse: `(..., U)`, or None for a prior that gives no variance.
+        valid: `(...)`; also false where the pilots are too far apart for the frame's channel.
+    """
+
+    llrs: torch.Tensor
+    frequency_offset: torch.Tensor
+    noise_variance: torch.Tensor
+
+
+torch.export.register_dataclass(OFDMEstimate, serialized_type_name="dmatorch.OFDMEstimate")
+
+
+class OFDMReceiver(Receiver):
+    """Channels and soft bits of several users, whose data serve as further pilots.
+
+        y[k,t,i] = Σ_u s[u,k,t] · exp(2πj·ν_u·t) · Σ_n G[u,k,n] A[k,i,n] + noise
+
+    It starts from the pilots. Each iteration detects the data softly, by expectation propagation,
+    and fits the channels to them again. All of it is differentiable, and the parameters `damping`
+    and `caution` tune each iteration's detector.
+
+    Args:
+        beamformer: as for `DMAParafacReceiver`.
+        grid: where the pilots are.
+        num_iterations: how many iterations to unroll; 0 estimates from the pilots alone.
+        constellation: that of the data, a `QAM` or a `PSK`.
+        prior: the channel step for each user, as for `DMAParafacReceiver`. It allows M < N.
+        frequency_offset: estimate each user's ν. It must lie within ±0.05 turn a symbol, and
+            within a third of a turn between symbols with pilots.
+        waveguide: the m `(N,)` that the prior is trained for.
+        dma: a `DMA`, which turns the beamformer's F into the weights that the hardware applies.
+
+    >>> from dmatorch import Scenario, simulate
+    >>> from dmatorch.system import designs
+    >>> grid, sensing = ResourceGrid.block(3, 8), Sensing(designs.dft_phases(8, 16), num_chains=4)
+    >>> frames = Scenario(grid=grid, constellation=QAM(16)).draw(5)
+    >>> OFDMReceiver(sensing, grid)(simulate(frames, sensing, snr_db=10).y).llrs.shape
+    torch.Size([5, 3, 8, 14, 4])
+    """
+
+    def __init__(
+        self,
+        beamformer: nn.Module | torch.Tensor | Sensing,
+        grid: ResourceGrid,
+        num_iterations: int = 4,
+        *,
+        constellation: Constellation = QAM(16),  # noqa: B008 (it is immutable)
+        prior: nn.Module | None = None,
+        frequency_offset: bool = False,
+        waveguide: torch.Tensor | None = None,
+        dma: nn.Module | None = None,
+    ) -> None:
+        check_constellation(constellation, required=True)
+        super().__init__(beamformer, prior, waveguide, dma)
+        self.grid, self.constellation = _checked(grid), constellation
+        self.num_iterations = check_limit("num_iterations", num_iterations, "depth", minimum=0)
+        self.frequency_offset = bool(frequency_offset)
+        # A logit and a logarithm for each detection; the last one gives the soft bits.
+        like = self.sensing.weights.real
+        steps = [max(_FIRST_STEP * _SLOWING**i, 1e-4) for i in range(self.num_iterations + 1)]
+        self.damping = nn.Parameter(-like.new_tensor(steps).logit())
+        self.caution = nn.Parameter(like.new_zeros(self.num_iterations + 1))
+
+    def forward(
+        self,
+        y: torch.Tensor,
+        *,
+        noise_variance: float | torch.Tensor | None = None,
+        training_matrix: torch.Tensor | Sensing | None = None,
+        grid: ResourceGrid | None = None,
+    ) -> OFDMEstimate:
+        """Estimate everything from frames `y (..., K, T, M)`.
+
+        `noise_variance` is a number or one per frame; without it, it is estimated from each frame.
+        `training_matrix` and `grid` replace the layer's own for this call.
+        """
+        grid = self.grid if grid is None else _checked(grid)
+        size = (grid.num_subcarriers, grid.num_symbols)
+        if check_complex("y", y, "KTM").shape[-3:-1] != size:
+            raise ValueError(
+                f"y (..., K, T, M) must have the grid's (K, T) = {size}, got {tuple(y.shape)}"
+            )
+        return solve_frames(
+            partial(self._solve, grid),
+            y,
+            self._sensing_for(training_matrix),
+            y.new_ones(1),  # The grid has checked its pilots.
+            noise_variance=noise_variance,
+            inverts="matrix" if self.prior is None else None,
+            plain=False,
+        )
+
+    def extra_repr(self) -> str:
+        return (
+            f"{self.grid}, num_iterations={self.num_iterations}, "
+            f"constellation={self.constellation}, frequency_offset={self.frequency_offset}"
+        )
+
+    def _solve(self, grid: ResourceGrid, problem: Problem) -> OFDMEstimate:
+        settings = Settings(
+            constellation=self.constellation,
+            has_prior=self.prior is not None,
+            frequency_offset=self.frequency_offset,
+            pilots_only=self.num_iterations == 0,
+            damping=self.damping.sigmoid().to(problem.energy),
+            caution=self.caution.exp().to(problem.energy),
+        )
+        frame = GridFrame(problem, grid, settings)
+        step = least_squares if self.prior is None else self._prior_step(frame.user_sensing)
+        posterior, symbols = alternate(frame, frame.start, step, self.num_iterations + 1)
+        G, predicted = frame.channels(posterior)
+        detected = frame.detect(symbols, frame.remove(symbols), posterior)
+
+        s = torch.where(frame.layout.is_data, detected.equalised, frame.layout.pilots)
+        sent = frame.turned(detected.mean, symbols.offset)
+        model = sent @ problem.sensing.apply(G.transpose(0, 1)).permute(1, 2, 0, 3)
+        return OFDMEstimate(
+            effective_channel=G,
+            symbols=s.movedim(3, 1),
+            llrs=frame.soft_bits(detected).movedim(3, 1),
+            frequency_offset=symbols.offset,
+            noise_variance=frame.noise,
+            residual=norm(problem.y - model, 3) / problem.energy.sqrt(),
+            iterations=frame.found * self.num_iterations,
+            valid=frame.found,
+            predicted_nmse=predicted,
+        )
+
+
+def _checked(grid: object) -> ResourceGrid:
+    if not isinstance(grid, ResourceGrid):
+        raise TypeError(f"grid must be a ResourceGrid, got {type(grid).__name__}")
+    return grid

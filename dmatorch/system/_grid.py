@@ -1,0 +1,260 @@
+"""Where an OFDM frame holds its pilots, its data and nothing at all."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import torch
+
+from dmatorch._core.checks import check_complex, check_count
+from dmatorch._core.limits import check_limit
+from dmatorch._core.linalg import nonzero, phase_ramp
+
+# Pilots tell users apart if their Gram matrix, at unit diagonal, has no eigenvalue below this.
+_LEAST_EIGENVALUE = 1e-3
+# A subcarrier may draw on this many subcarriers with pilots for each user.
+_MOST_NEIGHBOURS = 4
+
+
+class Neighbours(NamedTuple):
+    """The subcarriers `(n,)` whose own pilots do not suffice, and those `(n, J)` they draw on."""
+
+    needy: torch.Tensor
+    sources: torch.Tensor
+
+
+class ResourceGrid:
+    """The frame of U users on K subcarriers and T symbols, as sender and receiver both know it.
+
+    `block` and `comb` make the usual patterns. Pilots that cannot tell the users apart are refused.
+
+    Args:
+        pilots: `(U, K, T)`, complex. They count where `mask` is true, and 0 is silence.
+        mask: `(K, T)`, boolean. Everywhere else, every user sends data. A guard or DC subcarrier
+            is masked on all symbols, with all pilots 0.
+
+    >>> grid = ResourceGrid.comb(2, 12, 14, pilot_symbols=(2, 11), guard=(1, 1))
+    >>> grid.num_data, int(grid.active.sum())
+    (120, 10)
+    """
+
+    def __init__(self, pilots: torch.Tensor, mask: torch.Tensor) -> None:
+        if check_complex("pilots", pilots, "UKT").ndim != 3:
+            raise ValueError(f"pilots must have shape (U, K, T), got {tuple(pilots.shape)}")
+        _check_sizes(*pilots.shape)
+        if not isinstance(mask, torch.Tensor) or mask.dtype != torch.bool:
+            kind = mask.dtype if isinstance(mask, torch.Tensor) else type(mask).__name__
+            raise TypeError(f"mask must be a boolean tensor (K, T), got {kind}")
+        if mask.shape != pilots.shape[1:]:
+            raise ValueError(
+                f"mask must have the pilots' (K, T) = {tuple(pilots.shape[1:])}, "
+                f"got {tuple(mask.shape)}"
+            )
+        self._mask = mask.to("cpu", copy=True)
+        self._pilots = torch.where(self._mask, pilots.detach().cpu(), 0)
+        if not self._pilots.isfinite().all():
+            raise ValueError("pilots must be finite where mask is true")
+        with torch.device("cpu"):
+            self._neighbours = _find_neighbours(self._pilots, self.active)
+
+    @classmethod
+    def block(
+        cls,
+        num_users: int,
+        num_subcarriers: int,
+        num_symbols: int = 14,
+        *,
+        pilot_symbols: Sequence[int] | None = None,
+        in_turn: bool = False,
+        guard: tuple[int, int] = (0, 0),
+        dc: bool = False,
+    ) -> Self:
+        """Pilots on all subcarriers of some symbols, by default the first U.
+
+        Args:
+            pilot_symbols: which symbols carry pilots; at least U of them.
+            in_turn: one user sends in each of them. By default all send orthogonal sequences.
+            guard: how many subcarriers stay empty at the lower and the upper edge.
+            dc: subcarrier K // 2 stays empty.
+        """
+        pilots, mask, symbols = _empty(
+            num_users,
+            num_subcarriers,
+            num_symbols,
+            range(num_users) if pilot_symbols is None else pilot_symbols,
+        )
+        users, turns = (
+            torch.arange(num_users, device="cpu"),
+            torch.arange(len(symbols), device="cpu"),
+        )
+        codes = phase_ramp(users.double() / len(symbols), len(symbols))
+        pilots[:, :, symbols] = (turns % num_users == users[:, None] if in_turn else codes).to(
+            pilots
+        )[:, None]
+        mask[:, symbols] = True
+        return cls(*_with_guards(pilots, mask, guard, dc))
+
+    @classmethod
+    def comb(
+        cls,
+        num_users: int,
+        num_subcarriers: int,
+        num_symbols: int = 14,
+        *,
+        pilot_symbols: Sequence[int] = (2, 11),
+        spacing: int | None = None,
+        guard: tuple[int, int] = (0, 0),
+        dc: bool = False,
+    ) -> Self:
+        """In `pilot_symbols`, user u sends pilots on subcarriers u, u + `spacing`, and so on.
+
+        The others are silent there. `spacing` is at least U, and by default U or 2, whichever is
+        larger. `guard` and `dc` are as in `block`.
+        """
+        pilots, mask, symbols = _empty(num_users, num_subcarriers, num_symbols, pilot_symbols)
+        spacing = max(num_users, 2) if spacing is None else spacing
+        check_count("spacing", spacing, minimum=num_users)
+        for user in range(num_users):
+            pilots[user, user::spacing, symbols] = 1
+            mask[user::spacing, symbols] = True
+        return cls(*_with_guards(pilots, mask, guard, dc))
+
+    @property
+    def pilots(self) -> torch.Tensor:
+        """`(U, K, T)` on the CPU, and 0 outside the mask."""
+        return self._pilots.clone()
+
+    @property
+    def mask(self) -> torch.Tensor:
+        """`(K, T)` on the CPU: true where there are no data."""
+        return self._mask.clone()
+
+    @property
+    def active(self) -> torch.Tensor:
+        """`(K,)` on the CPU: false on guard and DC subcarriers, which carry nothing."""
+        return (~self._mask | (self._pilots != 0).any(0)).any(1)
+
+    @property
+    def num_users(self) -> int:
+        """U."""
+        return self._pilots.shape[0]
+
+    @property
+    def num_subcarriers(self) -> int:
+        """K."""
+        return self._pilots.shape[1]
+
+    @property
+    def num_symbols(self) -> int:
+        """T."""
+        return self._pilots.shape[2]
+
+    @property
+    def num_data(self) -> int:
+        """How many data symbols each user sends in a frame."""
+        return int((~self._mask).sum())
+
+    def place(self, data: torch.Tensor) -> torch.Tensor:
+        """Frames `(..., U, K, T)` of the pilots and `data (..., U, num_data)`.
+
+        The data fill one subcarrier after another, so `frames[..., ~grid.mask]` gives them back.
+        """
+        if check_complex("data", data, "").shape[-2:] != (self.num_users, self.num_data):
+            raise ValueError(
+                f"data must have shape (..., {self.num_users}, {self.num_data}) for this grid, "
+                f"got {tuple(data.shape)}"
+            )
+        frames = self._pilots.to(data).repeat(*data.shape[:-2], 1, 1, 1)
+        frames[..., ~self._mask] = data
+        return frames
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, ResourceGrid)
+            and self._pilots.shape == other._pilots.shape
+            and torch.equal(self._mask, other._mask)
+            and torch.allclose(self._pilots.cfloat(), other._pilots.cfloat())
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._pilots.shape)
+
+    def __repr__(self) -> str:
+        return (
+            f"ResourceGrid({self.num_users} users, {self.num_subcarriers} subcarriers, "
+            f"{self.num_symbols} symbols, {self.num_data} data symbols a user)"
+        )
+
+
+def neighbours(grid: ResourceGrid) -> Neighbours:
+    """Which subcarriers get their first estimate from which others."""
+    return grid._neighbours
+
+
+def _check_sizes(num_users: int, num_subcarriers: int, num_symbols: int) -> None:
+    check_limit("num_users", num_users, "users")
+    check_limit("num_subcarriers", num_subcarriers, "subcarriers")
+    check_limit("num_symbols", num_symbols, "symbols")
+    check_limit(
+        "users × subcarriers × symbols", num_users * num_subcarriers * num_symbols, "frames"
+    )
+
+
+def _empty(
+    U: int, K: int, T: int, pilot_symbols: Sequence[int]
+) -> tuple[torch.Tensor, torch.Tensor, list[int]]:
+    _check_sizes(U, K, T)
+    symbols = [check_count("a pilot symbol", symbol, minimum=0) for symbol in pilot_symbols]
+    if not symbols or max(symbols) >= T or len(set(symbols)) < len(symbols):
+        raise ValueError(
+            f"pilot_symbols must be different symbols from 0 to {T - 1}, got {symbols}"
+        )
+    pilots = torch.zeros(U, K, T, dtype=torch.complex64, device="cpu")
+    return pilots, pilots.new_zeros(K, T, dtype=torch.bool), symbols
+
+
+def _with_guards(
+    pilots: torch.Tensor, mask: torch.Tensor, guard: tuple[int, int], dc: bool
+) -> tuple[torch.Tensor, torch.Tensor]:
+    K = len(mask)
+    if not isinstance(guard, Sequence) or len(guard) != 2:
+        raise ValueError(f"guard must be the pair (lower edge, upper edge), got {guard!r}")
+    low, high = (check_count("guard", count, minimum=0) for count in guard)
+    if low + high >= K:
+        raise ValueError(f"guard = {guard} leaves none of the {K} subcarriers")
+    empty = [*range(low), *range(K - high, K), *[K // 2] * bool(dc)]
+    pilots[:, empty], mask[empty] = 0, True
+    return pilots, mask
+
+
+def _find_neighbours(pilots: torch.Tensor, active: torch.Tensor) -> Neighbours:
+    U = len(pilots)
+    if silent := (pilots == 0).flatten(1).all(1).nonzero().flatten().tolist():
+        raise ValueError(f"users {silent} send no pilot, so nothing fixes their channels' phases")
+    wide = pilots.to(torch.complex128)
+    grams = torch.einsum("ukt,vkt->kuv", wide.conj(), wide)
+    if not _separable(grams.sum(0)):
+        raise ValueError(
+            f"the pilots cannot tell the {U} users apart: their sequences are linearly dependent. "
+            f"Give them at least {U} pilots, in turn or as orthogonal sequences"
+        )
+    needy = (active & ~_separable(grams)).nonzero().flatten()
+    carriers = (pilots != 0).any(2).any(0).nonzero().flatten()
+    most = min(2 * _MOST_NEIGHBOURS * U, len(carriers))
+    first = (torch.searchsorted(carriers, needy) - most).clamp(0, max(len(carriers) - 2 * most, 0))
+    near = carriers[first[:, None] + torch.arange(min(2 * most, len(carriers)))]
+    near = near.gather(1, (near - needy[:, None]).abs().argsort(stable=True))
+    total = grams.new_zeros(len(needy), U, U)
+    for count in range(1, min(_MOST_NEIGHBOURS * U, most) + 1):
+        total += grams[near[:, count - 1]]
+        if (enough := _separable(total)).all():  # Twice as many also give each channel's slope.
+            return Neighbours(needy, near[:, : 2 * count])
+    raise ValueError(
+        f"the pilots cannot tell the users apart near subcarrier {int(needy[~enough][0])}: not on "
+        f"the {count} nearest subcarriers that have pilots. Spread each user's pilots over the band"
+    )
+
+
+def _separable(grams: torch.Tensor) -> torch.Tensor:
+    scale = nonzero(grams.diagonal(dim1=-2, dim2=-1).real).rsqrt()
+    values = torch.linalg.eigvalsh(grams * scale.unsqueeze(-1) * scale.unsqueeze(-2))
+    return values[..., 0] > _LEAST_EIGENVALUE
