@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         closed_form,
     )
     from dmatorch.system import (
+        DMA,
         PSK,
         QAM,
         ArcBeamformer,
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     )
 
 __all__ = [
+    "DMA",
     "PSK",
     "QAM",
     "ArcBeamformer",

@@ -18,6 +18,7 @@ from dmatorch.system._signal import (
 )
 from dmatorch.system._simulation import simulate
 from dmatorch.system._waveguide import random_waveguide, waveguide_response
+from dmatorch.system.hardware import DMA
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
@@ -32,6 +33,7 @@ from dmatorch.system._sensing import factorise as factorise
 from dmatorch.system._sensing import singular_values as singular_values
 
 __all__ = [
+    "DMA",
     "PSK",
     "QAM",
     "ArcBeamformer",
