@@ -15,6 +15,8 @@ from dmatorch.receivers.priors._reduction import reduced
 from dmatorch.receivers.priors._trained_for import TrainedFor, checked_waveguide
 from dmatorch.system import Sensing
 
+_LEAST_SPACING = 0.02
+
 
 class View(NamedTuple):
     """A context's problem in H, with at most N samples, and with y and the weights of order 1."""
@@ -52,6 +54,11 @@ class ArrayPrior(Prior):
         waveguide: torch.Tensor | None,
     ) -> None:
         self.shape, self.spacing = check_shape(shape), check_spacing(spacing)
+        if min(self.spacing) < _LEAST_SPACING:
+            raise ValueError(
+                f"spacing is in wavelengths, not metres, and at least {_LEAST_SPACING}, "
+                f"got {spacing!r}"
+            )
         self.num_elements = check_limit("the array", math.prod(self.shape), "elements")
         m = None if waveguide is None else checked_waveguide(waveguide, self.num_elements)
         self.trained_for = TrainedFor.fresh(self, shape=self.shape, waveguide=m)

@@ -1,6 +1,7 @@
 """Sparse Bayesian learning over directions, unrolled and trained once for every array."""
 
 import math
+from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from dmatorch.receivers.priors._variance_network import Belief, VarianceNetwork
 from dmatorch.receivers.priors._wideband import Wideband
 
 _WEIGHTS_FORMAT = 1
+_TRAINED_DEPTH = 6
 
 
 class _Link(NamedTuple):
@@ -96,7 +98,11 @@ class GeometricPrior(ArrayPrior):
         plain_error = link.plain.error(view.noise)
         facts = model.facts(belief, plain_error, context.iteration)
         network = self.networks[last is not None]
-        belief = network(link.dictionary.grid, belief, *model.evidence(fit), model.counts, facts)
+        new = network(link.dictionary.grid, belief, *model.evidence(fit), model.counts, facts)
+        if last is not None and (beyond := context.iteration + 1 - _TRAINED_DEPTH) > 0:
+            # Full steps drift beyond the depth that they were trained for, and these converge.
+            new = Belief(*map(partial(torch.lerp, weight=(1 + beyond) ** -2), belief, new))
+        belief = new
         fit = model.fit(belief)
         H, added = link.plain.complete(model.channel(fit), view.y, view.noise, model.unfitted(fit))
         state = _State(context, view, link, model, belief, fit)

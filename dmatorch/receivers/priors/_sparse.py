@@ -9,7 +9,7 @@ from dmatorch._core.checks import is_eager
 from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import nonzero, norm, power
 from dmatorch.receivers.priors._array_prior import ArrayPrior, View
-from dmatorch.receivers.priors._atoms import Dictionary, Grid
+from dmatorch.receivers.priors._atoms import Dictionary, Grid, Inverse
 from dmatorch.receivers.priors._context import Posterior, PriorContext
 
 
@@ -84,10 +84,11 @@ class SOMPPrior(_SparsePrior):
         count = power(waves).mean(-1).sum(-1).clamp_min(1)[..., None, None]
         seen = waves @ _matrices(view).mT
         gram = seen @ seen.mH
-        ridge = noise[:, None, None, None] * count + 1e-6 * seen.shape[-1]
+        loading = 1e-5 * norm(seen, 2).square()[..., None, None]
+        ridge = noise[:, None, None, None] * count + loading
         identity = torch.eye(gram.shape[-1], dtype=noise.dtype, device=noise.device)
         inverse = torch.linalg.inv_ex(gram + ridge * identity).inverse
-        H = (y @ seen.mH @ inverse @ waves).flatten(1, 2)
+        H = (Inverse(inverse.mT, loading).apply(y @ seen.mH) @ waves).flatten(1, 2)
         let_in = noise * (waves.conj() * (inverse @ waves)).real.sum(2).mean((1, 2)).abs()
         left = power(view.y - view.sensing.apply(H)).mean((1, 2))
         unused = (1 - count.flatten() / y.shape[-1]).clamp_min(1 / y.shape[-1])
@@ -100,7 +101,7 @@ class SOMPPrior(_SparsePrior):
         outside = torch.eye(M, dtype=A.dtype, device=A.device).expand(B, A.shape[-3], M, M)
         least = 1e-4 * _by_direction(dictionary, outside).mean((1, 2, 3)).unsqueeze(-1) + 1e-20
         # The best of about N directions explains this much of noise alone.
-        threshold = (K + math.sqrt(2 * K * math.log(N)) + math.log(N)) * view.noise
+        threshold = (K + math.sqrt(2 * K * math.log(N)) + math.log(N)) * (view.noise + 1e-7)
         going, picks = torch.ones_like(threshold, dtype=torch.bool), []
         for _ in range(min(self.num_iterations, M)):
             q = _by_direction(dictionary, residual.mT @ residual.conj()).flatten(1)
