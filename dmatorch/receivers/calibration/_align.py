@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from dmatorch._core.checks import check_complex, check_shape
-from dmatorch.receivers.calibration._frames import valid_frames
+from dmatorch.receivers.calibration._frames import on_cpu, valid_frames
 from dmatorch.receivers.calibration._ramps import match, ramp, ramp_derivatives, strongest_ramp
 from dmatorch.receivers.calibration._result import Calibration, check_calibration
 from dmatorch.system.channels import steering_vector
@@ -14,6 +14,7 @@ from dmatorch.system.channels import steering_vector
 _MIN_SHARE = 0.4
 
 
+@on_cpu
 def align_to_direction(
     calibration: Calibration,
     effective_channels: torch.Tensor,
@@ -57,6 +58,7 @@ def align_to_direction(
     )
 
 
+@on_cpu
 def align_to_model(calibration: Calibration, nominal: torch.Tensor) -> Calibration:
     """Take the scale and the ramps that bring m nearest to the `nominal` response `(N,)`.
 
@@ -73,6 +75,7 @@ def align_to_model(calibration: Calibration, nominal: torch.Tensor) -> Calibrati
     )
 
 
+@on_cpu
 def waveguide_nmse(
     estimate: torch.Tensor, truth: torch.Tensor, *, shape: tuple[int, int]
 ) -> torch.Tensor:

@@ -16,6 +16,7 @@ _MIN_CHANNELS = 10
 _SIGNIFICANT = 15.0
 # Coloured noise alone gives a small coherence, which enough frames would make significant.
 _MIN_COHERENCE = 0.3
+_WEAK = 1.0
 _MAX_NMSE = 10 ** (-15 / 10)
 
 
@@ -23,13 +24,14 @@ class Block(NamedTuple):
     """m `(N,)`, 0 where dead, and the covariances `(2, N, N)` of log |m| and of its phases.
 
     `misfit` is the NMSE allowed for errors that more frames would not average out. With a
-    `problem`, only |m| means anything.
+    `problem`, only |m| means anything. `snr (N,)` is None if the noise could not be measured.
     """
 
     waveguide: torch.Tensor
     covariance: torch.Tensor
     misfit: float
     problem: str | None
+    snr: torch.Tensor | None = None
 
 
 def expected_nmse(m: torch.Tensor, covariance: torch.Tensor, misfit: float) -> float:
@@ -65,15 +67,20 @@ def calibrate_block(G: torch.Tensor, shape: tuple[int, int]) -> Block:
         lost = (moments.signal - moments.noise / math.sqrt(F * moments.num_quiet))[~live]
         misfit += float(lost.clamp_min(0).sum() / moments.signal[live].sum())
     covariance[0][live[:, None] & live] = spread.flatten()
+    snr = moments.signal.clamp_min(0) / moments.noise if moments.num_quiet else None
     if problem is None and lags:
         phases = fit_phases(lags, m * join_phases(lags, N), weights, groups)
         m, covariance[1] = m * phases.phasors, phases.covariance
         # What bends the products for good (coupling, near fields, noise left in) bends m as well.
         misfit += phases.misfit
-        if phases.stray is not None:
+        strays = phases.strays
+        if snr is not None:  # What is left of a faint element's noise makes its pairs stray too.
+            clear = snr > min(10 * _WEAK, float(snr.quantile(0.75)) / 4)
+            strays = [pair for pair in strays if clear[list(pair)].all()]
+        if strays:
             problem = (
-                f"elements {phases.stray} do not correlate like other pairs as far apart: "
-                f"is the shape {shape}, with n = d·L + l?"
+                f"elements {strays[0]} do not correlate like other pairs as far apart: is the "
+                f"shape {shape}, with n = d·L + l? Coupling, a wrong F and near users do this too"
             )
         elif phases.rank < _num_phases(live, shape):
             problem = (
@@ -86,7 +93,9 @@ def calibrate_block(G: torch.Tensor, shape: tuple[int, int]) -> Block:
             f"the expected NMSE is {10 * math.log10(error):.0f} dB: the frames are too few or too "
             "noisy, or do not fit far-field paths on an array of this shape"
         )
-    return Block(m, covariance, misfit, problem)
+    if problem is not None and snr is not None and (weak := int((snr < _WEAK).sum())):
+        problem += f" (the noise is stronger than the signal at {weak} of {N} elements)"
+    return Block(m, covariance, misfit, problem, snr)
 
 
 def _num_phases(live: torch.Tensor, shape: tuple[int, int]) -> int:

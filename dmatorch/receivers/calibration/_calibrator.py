@@ -6,14 +6,22 @@ from typing import Self
 import torch
 
 from dmatorch._core.checks import check_shape
+from dmatorch._core.repeats import repeat_groups
 from dmatorch.receivers.calibration._block import Block, calibrate_block, expected_nmse
 from dmatorch.receivers.calibration._cross_checks import check_halves, check_other_shapes
-from dmatorch.receivers.calibration._frames import check_frames, valid_frames
+from dmatorch.receivers.calibration._frames import (
+    check_frames,
+    measure_frames,
+    on_cpu,
+    thin_repeats,
+    valid_frames,
+)
 from dmatorch.receivers.calibration._pool import Pool
 from dmatorch.receivers.calibration._ramps import apply_convention
 from dmatorch.receivers.calibration._result import Calibration, check_calibration
 
 _BLOCK = 1024
+_MAX_ELEMENTS = 4096
 
 
 def calibrate_waveguide(
@@ -22,7 +30,8 @@ def calibrate_waveguide(
     """The waveguide response m `(N,)` from estimates `(frames, K, N)` of G = H diag(m).
 
     Nothing is known of H but that its paths are far-field and change from frame to frame. The
-    estimates must be made without a prior, which would only give back the m it was trained on.
+    estimates must be made without a prior, which would only give back the m it was trained on,
+    and in noise by `closed_form`: `als` shrinks the weak elements.
     Frames may differ in power at will; those that are all zero or not finite are skipped.
 
     A complex scale and a phase ramp along each axis of `shape` = (D, L) stay unknown. By
@@ -49,7 +58,8 @@ class WaveguideCalibrator:
     """`calibrate_waveguide` for frames that come in pieces, with diagnostics.
 
     It calibrates on blocks of 1,024 frames and keeps only their weighted mean, so it never holds
-    more than two blocks. How the frames are cut into pieces does not change the result.
+    more than two blocks. Where those repeat their channels, it drops repeats and waits for new
+    ones. How the frames are cut into pieces does not change the result.
 
     >>> H = torch.randn(200, 8, 16, dtype=torch.complex64, generator=torch.Generator())
     >>> calibration = WaveguideCalibrator((4, 4)).update(H[:50]).update(H[50:]).result()
@@ -57,22 +67,29 @@ class WaveguideCalibrator:
     '200 frames show no correlation between elements'
     """
 
+    @on_cpu
     def __init__(self, shape: tuple[int, int]) -> None:
         self._shape = check_shape(shape)
+        if math.prod(self._shape) > _MAX_ELEMENTS:
+            raise ValueError(
+                f"shape is too large: the limit for a calibration is {_MAX_ELEMENTS:,} elements, "
+                f"got {self._shape}"
+            )
         self._pool = Pool.empty(math.prod(self._shape))
-        self._like = torch.empty(0, dtype=torch.complex64)
+        self._like = torch.empty(0, 0, dtype=torch.complex64)
         self._waiting: list[torch.Tensor] = []
         self._num_waiting = self._num_pooled = self._num_given = self._num_invalid = 0
 
+    @on_cpu
     def update(self, effective_channels: torch.Tensor) -> Self:
         """Take more estimates `(..., K, N)`; every leading axis counts frames."""
         G = check_frames(effective_channels, self._shape)
-        if self._waiting and G.shape[-2] != self._waiting[0].shape[1]:
+        if self._waiting and G.shape[-2] != self._like.shape[1]:
             raise ValueError(
-                f"effective_channels must have K = {self._waiting[0].shape[1]} subcarriers like "
+                f"effective_channels must have K = {self._like.shape[1]} subcarriers like "
                 f"the earlier frames, got shape {tuple(G.shape)}"
             )
-        self._like = G.new_empty(0).detach()
+        self._like = G.new_empty(0, G.shape[-2]).detach()
         for piece in G.reshape(-1, *G.shape[-2:]).split(_BLOCK):
             frames, num_invalid = valid_frames(piece, self._shape)
             self._num_given += len(piece)
@@ -85,6 +102,7 @@ class WaveguideCalibrator:
                 self._pool_oldest()
         return self
 
+    @on_cpu
     def result(self) -> Calibration:
         """The calibration from all frames so far. More may follow."""
         block, used = self._conclude()
@@ -101,6 +119,7 @@ class WaveguideCalibrator:
                 math.inf if block.problem else expected_nmse(m, block.covariance, block.misfit)
             ),
             problem=block.problem,
+            element_snr=None if block.snr is None else block.snr.to(self._like.real),
             ramp="convention",
             shape=self._shape,
             num_frames=used,
@@ -109,13 +128,18 @@ class WaveguideCalibrator:
         )
 
     def _pool_oldest(self) -> None:
-        frames = torch.cat(self._waiting)
-        self._waiting = [frames[_BLOCK:].clone()]
+        frames, rest = torch.cat(self._waiting).tensor_split([2 * _BLOCK])
+        # Blocks count as independent, so none is closed on channels that the next one repeats.
+        kept = thin_repeats(frames, repeat_groups(frames), _BLOCK)
+        if kept is None:
+            block = calibrate_block(frames[:_BLOCK], self._shape)
+            if block.problem is None:
+                self._pool = self._pool.add(block, self._shape)
+                self._num_pooled += _BLOCK
+            else:  # Its few channels may be enough together with those that follow.
+                kept = thin_repeats(frames, measure_frames(frames)[1], _BLOCK)
+        self._waiting = [torch.cat([frames[_BLOCK:] if kept is None else kept, rest])]
         self._num_waiting -= _BLOCK
-        block = calibrate_block(frames[:_BLOCK], self._shape)
-        if block.problem is None:
-            self._pool = self._pool.add(block, self._shape)
-            self._num_pooled += _BLOCK
 
     def _conclude(self) -> tuple[Block, int]:
         if not self._waiting:
@@ -130,4 +154,4 @@ class WaveguideCalibrator:
             block, used = self._pool.conclude() if self._num_pooled else last, self._num_pooled
         # Each of these faults can fail the later tests too, which would name a wrong cause.
         fault = check_other_shapes(G, shape) or check_halves(G, shape) or block.problem
-        return block._replace(problem=fault), used
+        return block._replace(problem=fault, snr=last.snr), used

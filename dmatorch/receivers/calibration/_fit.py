@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from dmatorch._core.checks import check_non_negative, check_positive
+from dmatorch.receivers.calibration._frames import on_cpu
 from dmatorch.receivers.calibration._ramps import ramp, ramp_basis, strongest_ramp
 from dmatorch.receivers.calibration._result import Calibration, check_calibration
 
@@ -41,6 +42,7 @@ class WaveguideFit:
     note: str
 
 
+@on_cpu
 def fit_waveguide(
     calibration: Calibration,
     *,

@@ -1,25 +1,45 @@
 """Frames made ready for calibration: checked, scaled, and with their noise measured."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import wraps
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import torch
 
 from dmatorch._core.checks import check_complex
 from dmatorch._core.delay import delay_ramp, neighbour_product
-from dmatorch._core.linalg import unit_power
+from dmatorch._core.linalg import power, unit_power
 
 # The weakest frequency modes count as noise only if they are clearly weaker than the others.
 _QUIET_RATIO = 0.7
 # Frames whose signals have a squared correlation above this saw the same channel.
 _ALIKE = 0.9
+# More subcarriers than this add little but memory, so only every so many are used.
+_MAX_SUBCARRIERS = 256
 # Neighbouring subcarriers must correlate this well for a frame to have a mean delay.
 _SMOOTH = 0.5
+
+Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+
+
+def on_cpu(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """The waveguide is found on the CPU, in double precision, whatever the default device."""
+
+    @wraps(function)
+    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        # A device context slows every operation down.
+        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+            return function(*arguments, **options)
+
+    return wrapped
 
 
 def valid_frames(effective_channels: object, shape: tuple[int, int]) -> tuple[torch.Tensor, int]:
     """The usable frames `(F, K, N)` at unit power, in complex128 on the CPU; the others' count."""
-    G = check_frames(effective_channels, shape).detach().to("cpu", torch.complex128)
+    G = check_frames(effective_channels, shape).detach()
+    G = G[..., :: math.ceil(G.shape[-2] / _MAX_SUBCARRIERS), :].to("cpu", torch.complex128)
     G = G.reshape(-1, *G.shape[-2:])
     valid = G.isfinite().flatten(1).all(1) & (G != 0).flatten(1).any(1)
     return unit_power(G[valid]) if valid.any() else G[:0], int((~valid).sum())
@@ -86,12 +106,12 @@ def _moments(G: torch.Tensor) -> Moments:
     """
     F, K, N = G.shape
     quiet = max(1, K // 4)
-    strength, basis = torch.linalg.eigh((G @ G.mH).mean(0))
+    strength, basis = torch.linalg.eigh(torch.einsum("fkn,fjn->kj", G, G.conj()) / F)
     # Sorting alone spreads the eigenvalues of white data this far.
     chance = max(0.0, 1 - math.sqrt(K / (F * N))) ** 2
     if K == 1 or strength[:quiet].mean() >= _QUIET_RATIO * chance * strength[quiet:].mean():
-        power = G.abs().square().mean((0, 1))
-        return Moments(G, G.real.new_zeros(F), G.new_zeros(N, N), 0, power, 0 * power)
+        signal = G.abs().square().mean((0, 1))
+        return Moments(G, G.real.new_zeros(F), G.new_zeros(N, N), 0, signal, 0 * signal)
     weak, modes = (basis.mH @ G).split([quiet, K - quiet], 1)
     level = weak.abs().square().mean((1, 2))
     # Frames with long echoes leak into the weak modes, and must not set the noise's colour.
@@ -104,10 +124,21 @@ def _moments(G: torch.Tensor) -> Moments:
 
 def _group_repeats(moments: Moments) -> torch.Tensor:
     """A label `(F,)` shared by the frames of one channel, as from a user who stands still."""
-    rows = moments.modes.flatten(1).to(torch.complex64)
-    signal = moments.powers().sum(1).float() * moments.modes.shape[1]
+    # On a lossy waveguide the first few elements would decide alone, and make all frames alike.
+    signal = moments.signal.clamp_min(0)
+    weights = signal / (signal + moments.noise + 1e-3 * signal.max()).square().clamp_min(1e-30)
+    rows = (moments.modes * weights.sqrt()).flatten(1).to(torch.complex64)
+    total = rows.abs().square().sum(1).clamp_min(1e-30)
     # A frame that is mostly noise would otherwise resemble every other.
-    signal = signal.maximum(0.2 * rows.abs().square().sum(1)).clamp_min(1e-30)
+    signal = ((moments.powers() @ weights).float() * moments.modes.shape[1]).maximum(0.2 * total)
     rows = rows / signal.sqrt()[:, None]
-    alike = torch.cat([(piece @ rows.mH).abs().square() > _ALIKE for piece in rows.split(256)])
+    alike = torch.cat([power(piece @ rows.mH) > _ALIKE for piece in rows.split(256)])
     return alike.fill_diagonal_(True).byte().argmax(1).unique(return_inverse=True)[1]
+
+
+def thin_repeats(G: torch.Tensor, groups: torch.Tensor, size: int) -> torch.Tensor | None:
+    """`size` of the frames, with each group as often as the others; None if one would be lost."""
+    if len(groups.unique()) > size:
+        return None
+    earlier = (groups[:, None] == groups).tril().sum(1)
+    return G[earlier.argsort(stable=True)[:size].sort().values]

@@ -59,14 +59,14 @@ class Phases(NamedTuple):
     """Unit `phasors (N,)`, their phases' covariance, and the number of phases determined.
 
     `misfit` is the squared relative departure from the model that persists over frames, and
-    `stray` a pair of elements that plainly does not belong to its lag, if there is one.
+    `strays` the pairs of elements that plainly do not belong to their lag.
     """
 
     phasors: torch.Tensor
     covariance: torch.Tensor
     rank: int
     misfit: float
-    stray: tuple[int, int] | None
+    strays: list[tuple[int, int]]
 
 
 def fit_phases(
@@ -109,11 +109,11 @@ def fit_phases(
     chance = departures.abs().square().sum(0)
     persistent = departures.sum(0).abs().square() - chance
     typical = (shared @ averaging.real)[which]
-    strays = ((shared < 0.85 * typical) & (persistent > 25 * chance)).nonzero().flatten()
-    stray = (int(second[strays[0]]), int(first[strays[0]])) if len(strays) else None
+    stray = (shared < 0.85 * typical) & (persistent > 25 * chance)
+    strays = list(zip(second[stray].tolist(), first[stray].tolist(), strict=True))
     misfit = (q @ persistent) / (q @ shared.square()).clamp_min(1e-300)
     return Phases(
-        torch.exp(1j * phase), _sandwich(influence, groups), rank, max(float(misfit), 0.0), stray
+        torch.exp(1j * phase), _sandwich(influence, groups), rank, max(float(misfit), 0.0), strays
     )
 
 

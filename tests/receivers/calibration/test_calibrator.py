@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from dmatorch.receivers.calibration import WaveguideCalibrator, calibrate_waveguide, waveguide_nmse
-from dmatorch.system import random_waveguide
+from dmatorch.system import random_waveguide, waveguide_response
 from dmatorch.system.channels import steering_vector
 
 
@@ -178,3 +178,38 @@ def test_pieces_must_agree_on_the_subcarriers(make_unit):
     G = make_unit().normal(5, 8, 16)
     with pytest.raises(ValueError, match="K = 8 subcarriers"):
         WaveguideCalibrator((4, 4)).update(G).update(G[:, :4])
+
+
+def test_repeats_count_once_across_blocks(make_unit):
+    unit = make_unit((2, 4))
+    H = unit.channels(200, num_subcarriers=4)
+    once = calibrate(unit, H * unit.m)
+    laps = calibrate(unit, H.repeat(16, 1, 1) * unit.m)
+    assert laps.expected_nmse > 0.7 * once.expected_nmse
+    # No 1,024 frames in a row hold the ten channels that a calibration needs.
+    stops = calibrate(unit, unit.estimates(H[:18].repeat_interleave(180, 0), snr_db=15))
+    brief = calibrate(unit, H[:18].repeat(2, 1, 1) * unit.m)
+    assert error_db(unit, stops.waveguide) < error_db(unit, brief.waveguide) + 2
+
+
+@pytest.mark.parametrize(("snr_db", "limit"), [(20, -35), (-3, -15)])
+def test_a_waveguide_that_loses_20_db_is_not_taken_for_repeats_or_a_wrong_shape(
+    make_unit, snr_db, limit
+):
+    unit = make_unit(seed=1)
+    unit.m = waveguide_response(unit.shape, attenuation=143.0)
+    calibration = calibrate(unit, unit.estimates(unit.channels(500), snr_db + 6))
+    assert error_db(unit, calibration.waveguide) < limit
+    assert (calibration.element_snr.min() < 1) == (snr_db < 0)
+
+
+def test_the_default_device_and_many_subcarriers_change_nothing(make_unit):
+    unit = make_unit((2, 3))
+    G = unit.channels(60) * unit.m
+    expected = calibrate_waveguide(G, shape=unit.shape)
+    with torch.device("meta"):
+        found = calibrate_waveguide(G, shape=unit.shape)
+        assert waveguide_nmse(found, expected, shape=unit.shape) < 1e-12
+    assert error_db(unit, calibrate_waveguide(G.repeat_interleave(512, 1), shape=unit.shape)) < -30
+    with pytest.raises(ValueError, match="the limit"):
+        WaveguideCalibrator((128, 128))
