@@ -38,6 +38,14 @@ def positive_float(text: str) -> float:
     return float(text)
 
 
+def spacing(text: str) -> tuple[float, float]:
+    """One spacing for both axes of an array, or BETWEEN,ALONG its waveguides."""
+    parts = text.split(",")
+    if len(parts) > 2:
+        raise argparse.ArgumentTypeError(f"expected one number or BETWEEN,ALONG, got {text!r}")
+    return positive_float(parts[0]), positive_float(parts[-1])
+
+
 def limited(quantity: str, *, minimum: int = 1) -> Callable[[str], int]:
     """The type of a whole number from `minimum` to the limit on `quantity`, a key of `LIMITS`."""
 

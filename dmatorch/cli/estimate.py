@@ -1,20 +1,32 @@
 """Estimate channels and symbols from a capture of your own.
 
-The capture (.mat, .npz or .npy) holds the frames Y, the training matrix F (P x N) and the pilots,
-which are each frame's known first symbols. Names match in any letter case. Prints the received SNR
-and warns if the data do not fit the model. The result always has its frames on the first axis.
+The capture (.mat, .npz or .npy) holds the frames Y, the training matrix F (P x N) and the pilots:
+each frame's known first symbols, or with a mask those of an OFDM grid. Names match in any letter
+case. Prints the received SNR and the predicted error, and warns if the data do not fit the model.
+The result always has its frames on the first axis.
 """
 
 import argparse
-import warnings
+from dataclasses import fields
 
-from dmatorch.cli._arguments import positive_float, positive_int
+from dmatorch.cli._arguments import (
+    Shape,
+    add_device,
+    limited,
+    positive_float,
+    positive_int,
+    spacing,
+)
+from dmatorch.cli._capture_flags import add_capture_flags, matrix_flags
 
 EXAMPLES = """examples:
   dmatorch estimate capture.mat --out result.mat
   dmatorch estimate capture.mat --axes KTPB --qam 64 --waveguide m.mat --out result.mat
   dmatorch estimate y.npy --training-matrix f.csv --values degrees --pilot-symbols 1 --out r.npz
-  dmatorch estimate capture.mat --receiver runs/p8/receiver.pt --out result.npz"""
+  dmatorch estimate capture.mat --receiver runs/p8/receiver.pt --out result.npz
+  dmatorch estimate short.npz --prior geometric --shape 8 16 --spacing 0.5,0.25 --out result.npz
+  dmatorch estimate capture.npz --array array.yaml --out result.npz
+  dmatorch estimate uplink.npz --chains 4 --qam 16 --frequency-offset --out result.npz"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,23 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("capture", metavar="CAPTURE", help="the file of frames")
     add("--out", required=True, metavar="RESULT", help="a .npz or .mat file")
     add("--quiet", action="store_true", help="show no progress bar")
+    add_device(parser)
 
-    add = parser.add_argument_group("the capture").add_argument
-    add(
-        "--axes",
-        default="BKTP",
-        help="Y's axis order: B frames, K subcarriers, T symbols, P states "
-        "(default: BKTP; frames last: KTPB; a single frame: KTP)",
-    )
-    add("--y-variable", metavar="NAME", help="the variable or struct.field (default: Y)")
-    add("--f-variable", metavar="NAME", help="in --training-matrix, or the capture (default: F)")
+    add_capture_flags(parser)
+    add = parser.add_argument_group("the hardware").add_argument
+    add("--array", metavar="FILE", help="its description; F is then what the array was set to")
+
+    add = parser.add_argument_group("the pilots").add_argument
     add("--pilots-variable", metavar="NAME", help="default: pilots")
-    add("--training-matrix", metavar="FILE", help="take F from this file")
-    add(
-        "--values",
-        choices=("weights", "phases", "degrees"),
-        help="what an F of real numbers holds; phases are in radians",
-    )
     add(
         "--pilot-symbols",
         metavar="LIST",
@@ -54,12 +57,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "matrix has its frames first if Y has)",
     )
 
+    add = parser.add_argument_group("OFDM frames, with other data on each subcarrier").add_argument
+    add("--grid", metavar="FILE", help="pilots (U x K x T) and mask (K x T), if not in the capture")
+    add("--ofdm", action="store_true", help="no mask: the first symbols are pilots everywhere")
+    add("--frequency-offset", action="store_true", help="estimate each user's; implies --ofdm")
+    add("--labels", choices=("gray", "38.211"), help="the soft bits' labels (default: gray)")
+
     group = parser.add_argument_group("the receiver")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--receiver", metavar="FILE", help="a saved receiver, with its F and any prior")
-    add("--method", choices=("closed-form", "als", "unrolled"), help="default: closed-form")
-    add = group.add_argument
+    add("--receiver", metavar="FILE", help="a saved receiver, with its F, array and any prior")
+    add(
+        "--method",
+        choices=("closed-form", "rank-one", "als", "unrolled"),
+        help="default: closed-form",
+    )
+    add("--prior", choices=("geometric",), help="allows P < N, and needs no training")
+    add = group.add_mutually_exclusive_group().add_argument
     add("--qam", type=positive_int, metavar="ORDER", help="decide the symbols on this grid")
+    add("--psk", type=positive_int, metavar="ORDER", help="or on this circle")
+    add = group.add_argument
+    add(
+        "--iterations",
+        type=limited("depth", minimum=0),
+        metavar="COUNT",
+        help="default: 4 with a prior or a grid, and 2 for rank-one and unrolled",
+    )
     add(
         "--noise-variance",
         type=positive_float,
@@ -67,56 +89,45 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="per sample of Y, for a prior and the check of the fit (default: estimated)",
     )
 
-    group = parser.add_argument_group("to separate H from m, one of")
+    add = parser.add_argument_group("for --prior geometric without --array").add_argument
+    add(
+        "--shape",
+        nargs=2,
+        type=limited("elements"),
+        action=Shape,
+        metavar=("D", "L"),
+        help="waveguides, and elements on each",
+    )
+    add(
+        "--spacing",
+        type=spacing,
+        metavar="WAVELENGTHS",
+        help="one number, or BETWEEN,ALONG the waveguides (default: 0.5)",
+    )
+    add(
+        "--pitch",
+        type=positive_float,
+        metavar="METRES",
+        help="between elements on the nominal waveguide, which is assumed without --waveguide "
+        "(default: that of --spacing at 28 GHz)",
+    )
+    add("--carrier-frequency", type=positive_float, metavar="HZ", help="default: 28e9")
+
+    group = parser.add_argument_group("to separate H from m")
     add = group.add_mutually_exclusive_group().add_argument
     add("--waveguide", metavar="FILE", help="m, as `dmatorch calibrate` writes it")
-    add("--reference-row", metavar="FILE", help="H on the first subcarrier")
+    add("--reference-row", metavar="FILE", help="or H on one subcarrier")
+    group.add_argument(
+        "--reference-subcarrier",
+        type=limited("subcarriers", minimum=0),
+        metavar="INDEX",
+        help="that subcarrier, counted from 0 (default: 0)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
     """Estimate, and print the summary."""
-    from dmatorch._core.paths import check_not_input, check_output_path
-    from dmatorch.files import SUFFIXES, ArrayFile, Capture, check_waveguide_file, load_receiver
-    from dmatorch.system import QAM
-    from dmatorch.workflows import Job, estimate_capture
+    from dmatorch.workflows import Request, estimate_file
 
-    check_output_path(args.out, SUFFIXES)
-    inputs = (args.capture, args.training_matrix, args.pilot_symbols, args.receiver)
-    check_not_input(args.out, [*inputs, args.waveguide, args.reference_row])
-    saved = load_receiver(args.receiver) if args.receiver else None
-    grid = None if saved is None else saved.constellation
-    with ArrayFile(args.capture) as file:
-        capture = Capture.locate(file, args.capture, args.y_variable, args.axes)
-        F, source = capture.training_matrix(
-            args.training_matrix,
-            args.f_variable,
-            args.values,
-            None if saved is None else saved.training_matrix,
-        )
-        m = row = None
-        if args.waveguide:
-            has_prior = saved is not None and saved.prior is not None
-            check_waveguide_file(args.waveguide, for_prior=has_prior)
-            m = capture.per_element(args.waveguide, ("waveguide", "m"), F.shape[-1])
-            if saved is not None and saved.waveguide is not None:
-                saved = saved.for_waveguide(m)
-            elif has_prior:
-                warnings.warn(
-                    f"{args.receiver} does not hold the waveguide that its prior was trained for, "
-                    "so the prior was not moved to --waveguide; G is right only if they agree",
-                    stacklevel=1,
-                )
-        if args.reference_row:
-            row = capture.per_element(args.reference_row, ("reference_row",), F.shape[-1])
-        job = Job(
-            training_matrix=F,
-            matrix_source=source,
-            pilots=capture.pilots(args.pilot_symbols, args.pilots_variable, args.pilots_axes),
-            method=args.method or "closed-form",
-            saved=saved,
-            constellation=QAM(args.qam) if args.qam else grid,
-            noise_variance=args.noise_variance,
-            waveguide=m,
-            reference_row=row,
-        )
-        print(estimate_capture(capture, job, args.out, progress=not args.quiet))
+    args.matrix = matrix_flags(args)
+    print(estimate_file(Request(**{f.name: getattr(args, f.name) for f in fields(Request)})))

@@ -116,6 +116,7 @@ class Table(NamedTuple):
     def _likely_unit(self, columns: list[int]) -> str:
         return "degrees" if abs(self.numbers[:, columns]).max() > 6.3 else "phases"
 
+    @np.errstate(all="ignore")  # What is not finite is refused later, by its place.
     def _joined(self, first: list[int], second: list[int], values: str | None) -> np.ndarray:
         a, b = self.numbers[:, first].real.copy(), self.numbers[:, second].real.copy()
         if kind(self.header[first[0]]) != "magnitude":
@@ -159,7 +160,7 @@ def _is_setting(name: str) -> bool:
 def _linear(magnitudes: np.ndarray, name: str) -> np.ndarray:
     if "db" in (words := _words(name)):
         is_loss = words & {"loss", "attenuation", "il"} and (magnitudes >= 0).all()
-        return 10 ** (np.minimum(magnitudes, 6000) / (-20 if is_loss else 20))
+        return 10 ** (magnitudes / (-20 if is_loss else 20))
     if (magnitudes < 0).any():
         raise ValueError(
             f"the magnitudes under {name!r} go below 0; if they are decibels, write dB there"

@@ -1,11 +1,11 @@
-"""The edges of a table that hold no data: row names, numbering, and totals."""
+"""The edges of a table that hold no data: names, notes, numbering, and totals."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
-from dmatorch.files._cells import is_label, parse_number
+from dmatorch.files._cells import is_label, may_be_value, parse_number
 from dmatorch.files._columns import kind
 
 COUNTER_NAME = re.compile(r"|unnamed: 0|#|id|idx|index|row|no\.?|[npl]|state|element", re.I)
@@ -38,6 +38,26 @@ def without_summaries(rows: list[Row]) -> list[Row]:
             kept.append(row)
             begun |= parse_number(row.cells[-1]) is not None
     return kept
+
+
+def without_notes(rows: list[Row]) -> list[Row]:
+    """`rows` less the later columns that have a name above them, and only words below it."""
+    top = len(rows) - 1
+    while top > 0 and any(
+        parse_number(cell) is not None and cell.lower() != "i" for cell in rows[top].cells
+    ):
+        top -= 1
+    notes = set()
+    for column, name in enumerate(rows[top].cells if rows else ()):
+        if column and is_label(name) and not kind(name):
+            cells = [cell for row in rows[top + 1 :] for cell in row.cells[column:][:1] if cell]
+            if cells and all(is_label(cell) and not may_be_value(cell) for cell in cells):
+                notes.add(column)
+    if not notes:
+        return rows
+    kept = ([c for i, c in enumerate(row.cells) if i not in notes] for row in rows[top:])
+    pruned = zip(rows[top:], kept, strict=True)
+    return rows[:top] + [Row(row.line, cells, len(cells)) for row, cells in pruned if any(cells)]
 
 
 def data_columns(header: list[str], rows: list[Row]) -> slice:

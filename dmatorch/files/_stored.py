@@ -12,14 +12,19 @@ from dmatorch.files._writers import write_arrays
 
 SUFFIXES = (".npz", ".mat")
 # A new variable needs no new version; a changed meaning or shape does.
-_VERSIONS = {"result": 1, "calibration": 1, "export": 1}
+_VERSIONS = {"result": 2, "calibration": 1, "export": 1}
 
 
-def write_stored(path: StrPath, kind: str, variables: Mapping[str, Any]) -> None:
-    """Write `variables` atomically, with the format's name and version, and the package's."""
+def write_stored(
+    path: StrPath, kind: str, variables: Mapping[str, Any], *, version: int | None = None
+) -> None:
+    """Write `variables` atomically, with the format's name and version, and the package's.
+
+    A file that needs nothing of the newest `version` may name an earlier one.
+    """
     stamp = {
         "format": f"dmatorch.{kind}",
-        "format_version": _VERSIONS[kind],
+        "format_version": version or _VERSIONS[kind],
         "dmatorch_version": __version__,
     }
     write_arrays(path, {**variables, **stamp})
@@ -52,6 +57,11 @@ def prior_free_channels(file: ArrayFile, path: StrPath) -> tuple[Frames, list[st
         raise ValueError(
             f"{path} was made with a prior ({prior}), whose estimates give back the waveguide "
             "that it was trained on; estimate again without one, from P ≥ N states"
+        )
+    if "mask" in file.shapes:
+        raise ValueError(
+            f"{path} is of OFDM frames, and m is calibrated only from frames with one symbol on "
+            "all subcarriers; record some of those"
         )
     frames = file.frames("effective_channel", axes="BKN", order="BKN")
     return frames, file.read_text("warnings").splitlines()

@@ -16,6 +16,7 @@ from dmatorch.files._margins import (
     counts,
     data_columns,
     doubt_totals,
+    without_notes,
     without_summaries,
 )
 
@@ -115,6 +116,8 @@ def _split(lines: Lines, delimiter: str) -> list[Row]:
 
 def _read(lines: Lines, remarks: Lines, delimiter: str) -> Table:
     rows = without_summaries(_split(lines, delimiter))
+    if delimiter != " ":  # Between spaces, the words of a title would pass for names of columns.
+        rows = without_notes(rows)
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
     if first is None:
         raise ValueError("it holds no rows of numbers")
@@ -153,13 +156,16 @@ def _loose_header(above: Lines, delimiter: str, width: int) -> list[str]:
 
 
 def _are_units(cells: list[str]) -> bool:
-    return all(not cell or _UNIT.fullmatch(cell) for cell in cells)
+    named = [cell for cell in cells if cell.strip("-[]()")]
+    return bool(named) and all(map(_UNIT.fullmatch, named))
 
 
 def _is_heading(row: Row, last: Row) -> bool:
     cells = [cell for cell in row.cells if cell]
     if len(last.cells) == 1 and ends_in_value(" ".join(cells), whole=last.cells[0].isdecimal()):
         return False
+    if len(row.cells) > 1 and _are_units(row.cells):
+        return True
     if {"i", "q"} <= {cell.lower() for cell in cells}:
         return True  # Elsewhere, I is the imaginary unit.
     if all(map(is_label, cells)):

@@ -10,9 +10,9 @@ from scipy.io import loadmat, savemat
 import dmatorch
 from dmatorch import QAM, DMAParafacReceiver, Scenario, save_receiver, transmit
 from dmatorch.cli import main
-from dmatorch.evaluation import _estimation
 from dmatorch.files import read_array
 from dmatorch.receivers.priors import GaussianPrior
+from dmatorch.workflows._captures import _estimation, _model_check
 
 
 @pytest.fixture
@@ -69,7 +69,11 @@ def test_good_data_give_the_true_snr_and_no_warning(run, snr_db, states):
     done = run(flags, Y=1e-6 * d.y, F=d.F, pilots=[1, 1])
     power = transmit(d.H, d.m, d.s, d.F).abs().square().mean((1, 2, 3))
     truth = float(10 * (power.median() / d.variance).log10())
-    assert done.err == ""
+    errors = abs(done.result["effective_channel"] / 1e-6 - d.G.numpy()) ** 2
+    poor = (errors.sum((1, 2)) > d.G.abs().square().sum((1, 2)).numpy() / 4).mean() > 0.1
+    assert [line.split(": ")[2] for line in done.err.splitlines()] == [
+        "the estimate is poor"
+    ] * int(poor)
     assert float(re.search(r"received SNR +(\S+) dB", done.out)[1]) == pytest.approx(truth, abs=0.3)
     variance = float(re.search(r"noise variance +(\S+)", done.out)[1])
     assert variance / 1e-12 == pytest.approx(d.variance, rel=0.03)
@@ -152,10 +156,12 @@ def test_a_bad_f_spoils_only_its_own_frame(run):
     assert error(done.result["effective_channel"][::2], d.G[::2]) < 0.05
 
 
-def test_a_single_frame_needs_its_axes(run):
+def test_three_axes_are_one_frame_unless_others_are_stated(run):
     d = simulate()
-    assert "--axes KTP" in run(status=1, Y=d.y[0], F=d.F, pilots=1).err
-    assert error(run("--axes KTP").result["effective_channel"], d.G[:1]) < 0.05
+    assert "--axes KTP" in run("--axes BKTP", status=1, Y=d.y[0], F=d.F, pilots=1).err
+    for flags in ("", "--axes KTP"):
+        assert error(run(flags).result["effective_channel"], d.G[:1]) < 0.05
+    assert "--axes BTP" in run(Y=d.y[:, 0], F=d.F, pilots=1).err
 
 
 def test_one_symbol_tells_the_noise_only_with_spare_states(run):
@@ -166,7 +172,7 @@ def test_one_symbol_tells_the_noise_only_with_spare_states(run):
 
 
 def test_a_long_capture_is_checked_all_along(run, monkeypatch):
-    monkeypatch.setattr(_estimation, "_CHECKED_FRAMES", 4)
+    monkeypatch.setattr(_model_check, "_CHECKED_FRAMES", 4)
     d = simulate()
     assert "3 of 20 frames checked" in run(Y=d.y, F=d.F, pilots=1).out
     d.y[15:] = d.y[15:].roll(1, -1)
@@ -212,7 +218,9 @@ def test_a_prior_follows_the_waveguide_and_is_recorded(run):
 def test_a_prior_that_leaves_signal_unexplained_is_a_misfit(run, variance, generator):
     d = simulate()
     H = torch.randn(4000, 8, 1, dtype=torch.complex64, generator=generator).expand(-1, -1, 16)
-    save_receiver(DMAParafacReceiver(d.F, prior=GaussianPrior(H * d.m)), "rx.pt")
+    prior = GaussianPrior(H * d.m)
+    prior.falls_back.fill_(False)  # Otherwise it gives way to frames that contradict it.
+    save_receiver(DMAParafacReceiver(d.F, prior=prior), "rx.pt")
     own, other = (
         transmit(H[:20], m, d.s, d.F, noise_variance=variance, generator=generator)
         for m in (d.m, d.m.flip(0))

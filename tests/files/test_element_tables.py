@@ -18,6 +18,7 @@ COLUMNS = {
     "d": np.angle(STATES, deg=True),
     "a": np.angle(STATES),
     "c": STATES,
+    "t": ["weak", "", "best", "", ""],
 }
 
 
@@ -40,6 +41,9 @@ def table(tmp_path):
         ("re,im,bias", "riv", ","),
         ("State No,Vb,ReS21,ImS21", "nvri", ","),
         ("I,Q", "ri", ","),
+        ("I,Q,note", "rit", ","),
+        ("volts;remark;re;im", "vtri", ";"),
+        ("state,gain,phase\n-,dB,deg", "vbd", ","),
         ("V\tQ\tI", "vir", "\t"),
         ("code,In-phase,Quadrature", "nri", ","),
         ("volts,weight", "nc", ","),

@@ -24,6 +24,17 @@ def test_a_result_of_version_1_opens(name):
         assert file.read("F").shape == (3, 2)
 
 
+@pytest.mark.parametrize("name", ["result_v2.npz", "result_v2.mat"])
+def test_a_result_of_version_2_opens(name):
+    with ArrayFile(FIXTURES / name) as file:
+        assert (stored_kind(file, name), file.read("format_version", ndim=0)) == ("result", 2)
+        np.testing.assert_allclose(file.read("effective_channel"), G[:2, None], atol=1e-3)
+        assert (file.read("F").shape, file.read("per_subcarrier", ndim=0)) == ((2, 3, 2), 1)
+        assert file.read("mask").tolist() == 2 * [[True, False, False]]
+        bits = (file.read("llrs")[0, 0, :, 1:] > 0).flatten(0, 1)
+        assert bits.tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]]
+
+
 @pytest.mark.parametrize("name", ["calibration_v1.npz", "calibration_v1.mat"])
 def test_a_calibration_of_version_1_opens(name):
     path = FIXTURES / name
@@ -51,6 +62,6 @@ def test_an_export_of_version_1_opens(name):
 
 def test_a_newer_version_is_refused_by_name(tmp_path):
     path = tmp_path / "r.npz"
-    np.savez(path, **dict(np.load(FIXTURES / "result_v1.npz")) | {"format_version": 2})
-    with ArrayFile(path) as file, pytest.raises(ValueError, match=r"format version 2.*upgrade"):
+    np.savez(path, **dict(np.load(FIXTURES / "result_v1.npz")) | {"format_version": 3})
+    with ArrayFile(path) as file, pytest.raises(ValueError, match=r"format version 3.*upgrade"):
         prior_free_channels(file, path)

@@ -1,108 +1,154 @@
-"""Estimate a whole capture, a chunk of frames at a time, into a result file."""
+"""Estimate a whole capture, a chunk of frames at a time, and check that it fits the model."""
 
 import math
 import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import fields, replace
 
-import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from dmatorch._core.paths import StrPath
-from dmatorch.files import Capture, check_variable_size, write_stored
-from dmatorch.receivers import DMAParafacReceiver, Estimate, als, closed_form
-from dmatorch.system import QAM
-from dmatorch.workflows._captures._model_check import find_misfits, measure_noise
+from dmatorch._core.checks import check_complex, check_count, check_device, check_positive
+from dmatorch.files import Frames
+from dmatorch.receivers import Estimate, Receiver
+from dmatorch.system import Constellation, ResourceGrid, Sensing, as_sensing
+from dmatorch.workflows._captures._job import Job, make_job
+from dmatorch.workflows._captures._model_check import (
+    Pilots,
+    check_sizes,
+    find_misfits,
+    most_checked,
+    of_estimate,
+)
+from dmatorch.workflows._captures._result import POOR_NMSE_DB, CaptureEstimate
 
 _CHUNK_VALUES = 2**21
-_CHECKED_VALUES, _CHECKED_FRAMES = 2**21, 500
 _BAR_DELAY = 1.0
-
-
-@dataclass(frozen=True, kw_only=True)
-class Job:
-    """All that an estimate takes besides the frames. Tensors are shared, or one a frame."""
-
-    training_matrix: torch.Tensor
-    matrix_source: str
-    pilots: torch.Tensor
-    method: str  # "closed-form", "als" or "unrolled"; not used with a saved receiver.
-    saved: DMAParafacReceiver | None
-    constellation: QAM | None
-    noise_variance: float | None
-    waveguide: torch.Tensor | None
-    reference_row: torch.Tensor | None
-
-    @property
-    def prior(self) -> str:
-        """The prior's class, or "none"."""
-        prior = None if self.saved is None else self.saved.prior
-        return "none" if prior is None else type(prior).__name__
-
-
-def estimate_capture(capture: Capture, job: Job, out: StrPath, *, progress: bool) -> str:
-    """Write the result to `out`, warn of any misfit, and return a summary."""
-    B, K, T, P = capture.frames.shape
-    N, dtype = job.training_matrix.shape[-1], capture.frames[:0].dtype
-    if P < N and job.prior == "none":
-        raise ValueError(
-            f"F has P = {P} states for N = {N} elements; fewer states than elements need a "
-            "--receiver with a prior"
-        )
-    check_variable_size(out, "effective_channel", B * K * N * dtype.itemsize)
-    check_variable_size(out, "symbols", B * T * dtype.itemsize)
-    check_variable_size(out, "F", job.training_matrix.nbytes)
-    if job.saved is not None:
-        job.saved.eval().to(dtype.to_real())
-        job.saved.constellation = job.constellation
-
-    arrays, sample, index = _run(capture, job, progress)
-    F, pilots = _part(job.training_matrix, 2, index), _part(job.pilots, 1, index)
-    residual = None if job.prior == "none" else arrays["residual"][index]
-    misfits = find_misfits(sample, F, pilots, job.constellation, job.noise_variance, residual)
-    record: dict[str, Any] = {
-        "F": job.training_matrix,
-        "pilots": job.pilots.reshape(-1, job.pilots.shape[-1]),
-        "receiver": job.method if job.saved is None else "saved",
-        "prior": job.prior,
-        "qam_order": 0 if job.constellation is None else job.constellation.order,
-        "stated_noise_variance": math.nan if job.noise_variance is None else job.noise_variance,
-        "warnings": "\n".join(misfits),
-    }
-    write_stored(out, "result", arrays | record)
-    for misfit in misfits:
-        warnings.warn(f"the data do not fit the model: {misfit}", stacklevel=2)
-    return _summary(capture, job, arrays, misfits, len(sample)) + f"\nWrote {out}"
+_POOR_SHARE = 0.1
+_FAINT_REFERENCE = 0.01  # Of the other subcarriers' mean power.
 
 
 @torch.no_grad()
+def estimate_capture(
+    y: torch.Tensor | Frames,
+    training_matrix: torch.Tensor | Sensing,
+    pilots: Pilots,
+    *,
+    receiver: str | Receiver | None = None,
+    constellation: Constellation | None = None,
+    noise_variance: float | None = None,
+    waveguide: torch.Tensor | None = None,
+    reference_row: torch.Tensor | None = None,
+    reference_subcarrier: int = 0,
+    device: str | torch.device | None = None,
+    progress: bool = False,
+) -> CaptureEstimate:
+    """What `dmatorch estimate` does: estimate each frame, measure its SNR, and check the fit.
+
+    It warns of each misfit and doubt, and keeps them in the result.
+
+    Args:
+        y: frames `(B, K, T, M)`, or those of `ArrayFile.frames`, which are read a chunk at a time.
+        training_matrix: F `(P, N)` or `(B, P, N)`, or a `Sensing`, such as `dma(F)`.
+        pilots: the first symbols `(count,)` or `(B, count)`, or an OFDM frame's `ResourceGrid`.
+        receiver: "closed-form", "rank-one", "als" or "unrolled"; or a layer, for its prior and
+            its settings. The default is the closed form, and on a grid an `OFDMReceiver`.
+        constellation: decide the symbols on it. The default is the layer's, and a grid needs one.
+        noise_variance: per sample. It is estimated if it is not given, and checked if it is.
+        waveguide: m `(N,)` or `(B, N)`, to separate H from G. It does not move a layer's prior;
+            `for_waveguide` does.
+        reference_row: H `(N,)` or `(B, N)` on `reference_subcarrier`, in place of `waveguide`.
+        device: where to compute. The result is on y's device in any case.
+        progress: show a progress bar after the first second.
+
+    >>> from dmatorch import LorentzianBeamformer, Scenario, transmit
+    >>> F, (H, m, s) = LorentzianBeamformer(32, 16)().detach(), Scenario().draw(20)
+    >>> result = estimate_capture(transmit(H, m, s, F, noise_variance=0.1), F, s[0, :1])
+    >>> result.estimate.effective_channel.shape, result.misfits
+    (torch.Size([20, 8, 16]), [])
+    """
+    sensing, like = as_sensing(training_matrix), y[:0] if isinstance(y, Frames) else y
+    check_complex("y", like, "KTM")
+    check_sizes(tuple(y.shape), sensing, pilots)
+    variance = None if noise_variance is None else check_positive("noise_variance", noise_variance)
+    reference = check_count("reference_subcarrier", reference_subcarrier, minimum=0)
+    _check_separation(tuple(y.shape), sensing, pilots, waveguide, reference_row, reference)
+    like = like[:0] if device is None else like[:0].to(check_device(device))
+    with like.device:
+        job = make_job(like, sensing, pilots, receiver, constellation, variance)
+
+    estimate, snr_db, measured, sample, index = _run(y, job, like.device, progress)
+    checked, judged = job.of_frames(index), job.prior != "none" or isinstance(pilots, ResourceGrid)
+    misfits = find_misfits(
+        sample,
+        checked.sensing,
+        checked.pilots,
+        constellation=job.constellation,
+        noise_variance=variance,
+        estimate=of_estimate(estimate, index) if judged else None,
+    )
+    H, m, doubts = None, None, [_doubt_accuracy(estimate)]
+    if waveguide is not None or reference_row is not None:
+        H, m = _separated(estimate, waveguide, reference_row, reference)
+    if reference_row is not None:
+        doubts.append(
+            _doubt_reference(
+                checked.sensing.whiten(sample.to(like.device)), measured[index], reference
+            )
+        )
+    result = CaptureEstimate(
+        estimate=estimate,
+        decisions=None if job.constellation is None else job.decide(estimate),
+        channel=H,
+        waveguide=m,
+        received_snr_db=snr_db,
+        noise_variance=measured,
+        misfits=misfits,
+        doubts=[doubt for doubt in doubts if doubt],
+        _job=job,
+        _shape=tuple(y.shape),
+        _checked=len(index),
+    )
+    for text in (*(f"the data do not fit the model: {text}" for text in misfits), *result.doubts):
+        warnings.warn(text, stacklevel=3)
+    return result
+
+
 def _run(
-    capture: Capture, job: Job, progress: bool
-) -> tuple[dict[str, torch.Tensor], torch.Tensor, torch.Tensor]:
-    """The result's arrays, and an even sample of the valid frames with their numbers."""
-    frames = capture.frames
-    total, size = len(frames), math.prod(frames.shape[1:])
-    step = max(_CHUNK_VALUES // size, 1)
+    frames: torch.Tensor | Frames, job: Job, device: torch.device, progress: bool
+) -> tuple[Estimate, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
+    """The estimate, SNR and noise of all frames; an even sample of valid ones, and its numbers."""
+    (total, K, T, M), like = frames.shape, frames[:0]
+    # A prior's work grows with the elements, however few the samples are.
+    size = K * max(T * M, 16 * job.sensing.num_elements * (job.prior != "none"))
+    step, sample = max(_CHUNK_VALUES // size, 1), _Sample(like, most_checked(frames.shape))
     arrays: dict[str, torch.Tensor] = {}
+    noise = torch.full((2, total), math.nan, dtype=torch.float64, device="cpu")
     with tqdm(total=total, unit="frame", disable=not progress, delay=_BAR_DELAY) as bar:
-        sample = _Sample(frames[:0], max(min(_CHECKED_FRAMES, _CHECKED_VALUES // size), 1))
         for start in range(0, total, step):
             chunk = slice(start, start + step)
-            y = frames[chunk]
-            found = _estimate_chunk(y, job, chunk)
-            for name, value in found.items():
-                if name not in arrays:
-                    arrays[name] = value.new_empty((total, *value.shape[1:]))
-                arrays[name][chunk] = value
-            sample.add(y, start, found["valid"])
+            y, part = frames[chunk], job.of_frames(chunk)
+            found = part.receive(y.to(device))
+            for field in fields(found):
+                if (value := getattr(found, field.name)) is not None:
+                    if field.name not in arrays:
+                        arrays[field.name] = like.new_empty(
+                            (total, *value.shape[1:]), dtype=value.dtype
+                        )
+                    arrays[field.name][chunk] = value
+            if len(valid := found.valid.nonzero().flatten().cpu()):
+                noise[:, start + valid] = torch.stack(part.of_frames(valid).measure_noise(y[valid]))
+                sample.add(y, start, valid.tolist())
             bar.update(len(y))
     if not sample.numbers:
         raise ValueError(
-            f"none of the {total:,} frames of {capture.path} is valid: each is all zero or not "
-            "finite, or has no signal in its pilots, or an F of too low a rank"
+            f"none of the {total:,} frames is valid: each is all zero or not finite, or has no "
+            "signal in its pilots, or an F of too low a rank"
+            + ", or its pilots are too far apart"
+            * isinstance(job.pilots, ResourceGrid)
         )
-    return arrays, sample.frames[: len(sample.numbers)], torch.tensor(sample.numbers)
+    snr_db, variance = noise.to(like.device)
+    index = torch.tensor(sample.numbers, device="cpu")
+    return replace(found, **arrays), snr_db, variance, sample.frames[: len(index)], index
 
 
 class _Sample:
@@ -114,8 +160,8 @@ class _Sample:
         self.numbers: list[int] = []
         self._stride, self._seen = 1, 0
 
-    def add(self, y: torch.Tensor, start: int, valid: torch.Tensor) -> None:
-        for place in valid.nonzero().flatten().tolist():
+    def add(self, y: torch.Tensor, start: int, valid: list[int]) -> None:
+        for place in valid:
             if self._seen % self._stride == 0:
                 self.frames[len(self.numbers)] = y[place]
                 self.numbers.append(start + place)
@@ -125,77 +171,69 @@ class _Sample:
             self._seen += 1
 
 
-def _estimate_chunk(y: torch.Tensor, job: Job, chunk: slice) -> dict[str, torch.Tensor]:
-    F, pilots = _part(job.training_matrix, 2, chunk), _part(job.pilots, 1, chunk).to(y)
-    if pilots.ndim == 2:  # One frame's bad pilot makes that frame invalid, and stops no other.
-        usable = (pilots.isfinite() & (pilots != 0)).all(1)
-        y, pilots = y.where(usable[:, None, None, None], 0), pilots.where(usable[:, None], 1)
-    estimate = _receive(y, F, pilots, job)
-    found = {"effective_channel": estimate.effective_channel, "symbols": estimate.symbols}
-    if job.constellation is not None:
-        decisions = job.constellation.nearest(estimate.symbols)
-        decisions[:, : pilots.shape[-1]] = pilots
-        found["decisions"] = decisions.where(estimate.valid[:, None], 0)
-    found |= {"residual": estimate.residual, "valid": estimate.valid}
-    valid = estimate.valid
-    measured = measure_noise(y[valid], _part(F, 2, valid), job.noise_variance)
-    for name, values in zip(("received_snr_db", "noise_variance"), measured, strict=True):
-        found[name] = values.new_full((len(y),), math.nan).masked_scatter(valid, values)
-    if job.waveguide is not None:
-        found["H"], found["m"] = estimate.separate(waveguide=_part(job.waveguide, 1, chunk))
-    elif job.reference_row is not None:
-        found["H"], found["m"] = estimate.separate(reference_row=_part(job.reference_row, 1, chunk))
-    return found
+def _check_separation(
+    shape: tuple[int, ...],
+    sensing: Sensing,
+    pilots: Pilots,
+    waveguide: torch.Tensor | None,
+    row: torch.Tensor | None,
+    reference: int,
+) -> None:
+    B, K, N = *shape[:2], sensing.num_elements
+    for name, value in (("waveguide", waveguide), ("reference_row", row)):
+        if value is not None and check_complex(name, value, "N").shape not in ((N,), (B, N)):
+            raise ValueError(f"{name} must have shape ({N},) or {B, N}, got {tuple(value.shape)}")
+    if waveguide is not None and row is not None:
+        raise ValueError("give waveguide or reference_row, not both")
+    if reference >= K:
+        raise ValueError(f"the reference subcarrier must be from 0 to {K - 1}, got {reference}")
+    if row is not None and isinstance(pilots, ResourceGrid):
+        if pilots.num_users > 1:
+            raise ValueError("a reference row is one user's channel; for several give --waveguide")
+        if not pilots.active[reference]:
+            raise ValueError(
+                f"the grid leaves the reference subcarrier {reference} empty; name the one that "
+                "the row is for with --reference-subcarrier"
+            )
 
 
-def _receive(y: torch.Tensor, F: torch.Tensor, pilots: torch.Tensor, job: Job) -> Estimate:
-    if job.saved is not None:
-        return job.saved(y, pilots, noise_variance=job.noise_variance, training_matrix=F)
-    if job.method == "als":
-        return als(y, F, pilots)
-    if job.method == "unrolled":
-        layer = DMAParafacReceiver(F if F.ndim == 2 else F[0], constellation=job.constellation)
-        return layer(y, pilots, training_matrix=F)
-    return closed_form(y, F, pilots, constellation=job.constellation)
+def _separated(
+    estimate: Estimate, waveguide: torch.Tensor | None, row: torch.Tensor | None, reference: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    G, name = estimate.effective_channel, "waveguide" if row is None else "reference_row"
+    given = waveguide if row is None else row
+    assert given is not None
+    if G.ndim == 4 and given.ndim == 2:
+        given = given.unsqueeze(1)
+    if reference:
+        estimate = replace(estimate, effective_channel=G.roll(-reference, -2))
+    H, m = estimate.separate(**{name: given})
+    return H.roll(reference, -2) if reference else H, m if G.ndim == 3 else m[:, 0]
 
 
-def _part(value: torch.Tensor, shared_ndim: int, frames: slice | torch.Tensor) -> torch.Tensor:
-    return value if value.ndim == shared_ndim else value[frames]
+def _doubt_accuracy(estimate: Estimate) -> str | None:
+    if estimate.predicted_nmse is None:
+        return None
+    predicted = estimate.predicted_nmse[estimate.valid]
+    poor = (predicted > 10 ** (POOR_NMSE_DB / 10)).reshape(len(predicted), -1).any(1)
+    if poor.double().mean() < _POOR_SHARE:
+        return None
+    return (
+        f"the estimate is poor: in {int(poor.sum()):,} of {len(poor):,} valid frames its predicted "
+        f"NMSE is above {POOR_NMSE_DB:g} dB; more states, symbols or SNR, or a designed F, lower it"
+    )
 
 
-def _summary(
-    capture: Capture, job: Job, arrays: dict[str, torch.Tensor], misfits: list[str], checked: int
-) -> str:
-    B, K, T, P = capture.frames.shape
-    F, pilots, valid = job.training_matrix, job.pilots, arrays["valid"]
-    N, invalid = F.shape[-1], (~valid).nonzero().flatten()
-    receiver = job.method if job.saved is None else "saved"
-    rows = {
-        "receiver": receiver + (", no prior" if job.prior == "none" else f", with a {job.prior}"),
-        "F": f"from {job.matrix_source}" + (", one for each frame" if F.ndim == 3 else ""),
-        "pilots": f"the first {pilots.shape[-1]} of {T} symbols"
-        + (", given for each frame" if pilots.ndim == 2 else ""),
-        "decisions": f"{job.constellation.order}-QAM" if job.constellation else "none; give --qam",
-        "invalid frames": f"{len(invalid):,} of {B:,}"
-        + (f"; the first is frame {int(invalid[0]) + 1}, counting from 1" if len(invalid) else ""),
-        "residual": f"{float(arrays['residual'][valid].median()):.3g} of a frame's norm (median)",
-    }
-    snr_db, variance = (arrays[name][valid] for name in ("received_snr_db", "noise_variance"))
-    if snr_db.isnan().all():
-        rows["received SNR"] = "unknown: frames this small cannot tell noise from signal"
-        rows["model"] = "not checked"
-    else:
-        low, middle, high = np.quantile(snr_db.numpy(), [0.1, 0.5, 0.9])
-        spread = f" (median; 10% to 90% of frames: {low:.1f} to {high:.1f})" if B > 1 else ""
-        rows["received SNR"] = f"{middle:.1f} dB per sample{spread}"
-        rows["noise variance"] = f"{np.median(variance.numpy()):.3g} per sample (median)"
-        if misfits:
-            rows["model"] = "DOES NOT FIT, so do not trust this result or its SNR; see the warning"
-        elif T == 1:
-            rows["model"] = "hardly checked: with T = 1 a wrong F passes for noise"
-        else:
-            rows["model"] = f"no misfit found ({checked:,} of {B:,} frames checked)"
-            rows["model"] += ", but with P <= N any F fits" if P <= N else ""
-            rows["model"] += ", and nearly any prior" if P < N else ""
-    head = f"{capture.path}: B = {B:,}, K = {K}, T = {T}, P = {P}, N = {N}"
-    return "\n".join([head, *(f"  {name:<15} {text}" for name, text in rows.items())])
+def _doubt_reference(y: torch.Tensor, noise: torch.Tensor, reference: int) -> str | None:
+    """m is G on the reference subcarrier over the row, so it is no better than that G."""
+    power, T = y.abs().square().mean((2, 3)).double().cpu(), y.shape[2]
+    signal = power - noise.cpu().nan_to_num()[:, None]
+    others = (signal.sum(1) - signal[:, reference]) / max(signal.shape[1] - 1, 1)
+    least = torch.maximum(2 * noise.cpu().nan_to_num() / T, _FAINT_REFERENCE * others)
+    if not (faint := int((signal[:, reference] <= least).sum())):
+        return None
+    return (
+        f"the reference subcarrier {reference} holds little or no signal in {faint:,} of "
+        f"{len(y):,} frames checked, so H and m are mostly noise there, though G is not; give the "
+        "row of a subcarrier that is in use, and name it with --reference-subcarrier"
+    )
