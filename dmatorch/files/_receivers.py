@@ -13,17 +13,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from dmatorch._core.limits import check_limit
 from dmatorch._core.module import from_pairs
 from dmatorch._core.paths import StrPath, atomic_path
-from dmatorch.files._parts import build, describe, in_version_1
-from dmatorch.receivers import DMAParafacReceiver, Receiver
+from dmatorch.files._parts import PARTS, build, build_layer, describe, describe_layer, in_version_1
+from dmatorch.receivers import Receiver
 from dmatorch.receivers.priors import TrainedFor
-from dmatorch.system import QAM, FixedBeamformer
+from dmatorch.system import FixedBeamformer
 
 CHECKPOINT_KEY = "dmatorch_receiver"
 _FORMAT, _VERSION = "dmatorch.receiver", 2
-_PARTS = ("beamformer", "prior", "dma")
 
 
 def save_receiver(receiver: Receiver, path: StrPath) -> None:
@@ -91,15 +89,10 @@ def read_record(path: StrPath) -> dict[str, Any]:
 
 def receiver_record(receiver: Any) -> dict[str, Any]:
     """All that defines `receiver`, as a snapshot of plain values and CPU tensors."""
-    if not isinstance(receiver, DMAParafacReceiver):
-        raise TypeError(f"expected a DMAParafacReceiver, got {type(receiver).__name__}")
     record = {
         "format": _FORMAT,
-        "kind": "parafac",
-        "num_iterations": receiver.num_iterations,
-        "rank_one": receiver.rank_one,
-        "qam_order": receiver.constellation and receiver.constellation.order,
-        **{role: describe(role, getattr(receiver, role)) for role in _PARTS},
+        **describe_layer(receiver),
+        **{role: describe(role, getattr(receiver, role)) for role in PARTS},
         "history": _history(receiver),
         "state": _snapshot(receiver.state_dict()),
     }
@@ -108,8 +101,7 @@ def receiver_record(receiver: Any) -> dict[str, Any]:
             fixed = FixedBeamformer(_detached(receiver.beamformer()))
         state = _snapshot(fixed.state_dict(prefix="beamformer."))
         record["training_matrix"] = {"description": describe("beamformer", fixed), "state": state}
-    old = not receiver.rank_one and all(in_version_1(record[role]) for role in _PARTS)
-    return record | {"version": 1 if old else _VERSION}
+    return record | {"version": 1 if in_version_1(record) else _VERSION}
 
 
 def restore_receiver(record: object, origin: str, **own: nn.Module | None) -> Any:
@@ -122,16 +114,11 @@ def restore_receiver(record: object, origin: str, **own: nn.Module | None) -> An
         with torch.random.fork_rng(devices=[]), torch.device("cpu"):
             parts = {
                 role: build(role, record.get(role), own.get(role), _within(role, state))
-                for role in _PARTS
+                for role in PARTS
             }
             if parts["beamformer"] is not None:  # So that the array finds weights that it can take.
                 parts["beamformer"].load_state_dict(_within("beamformer", state), assign=True)
-            receiver = DMAParafacReceiver(
-                num_iterations=check_limit("num_iterations", record["num_iterations"], "depth"),
-                rank_one=record.get("rank_one", False),
-                constellation=record["qam_order"] and QAM(record["qam_order"]),
-                **parts,
-            )
+            receiver = build_layer(record, parts)
             receiver.trained_for = stored_trained_for(record)
             receiver.load_state_dict(state, assign=True)
         if receiver.prior is not None:  # Loading completes the state of an older release.

@@ -13,7 +13,7 @@ import lightning
 import torch
 
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.system import Frames, Scenario
+from dmatorch.system import Frames, GridFrames, Scenario
 from dmatorch.system.channels import RecordedChannels
 
 _HELD_OUT_FRAMES, _HELD_OUT_VALUES = 500, 2**20  # The most in one batch.
@@ -27,7 +27,7 @@ class TrainingBatches:
     scenario: Scenario
     drawn: int = 0
 
-    def __iter__(self) -> Iterator[Frames]:
+    def __iter__(self) -> Iterator[Frames | GridFrames]:
         if (trainer := running(self.data.trainer)) is not None:
             self.drawn = trainer.global_step * trainer.accumulate_grad_batches
         for _ in range(len(self)):
@@ -48,20 +48,29 @@ class HeldOutBatches:
 
     data: Any
     scenario: Scenario
-    total: int
     stream: Stream
+    total: int  # Of a model's frames.
 
-    def __iter__(self) -> Iterator[Frames]:
+    def __post_init__(self) -> None:
+        if isinstance(source := self.scenario.channels, RecordedChannels):
+            self.total, U = len(source) // self.scenario.num_users, self.scenario.num_users
+            if self.total == 0:
+                raise ValueError(f"{len(source)} held-out channels make no frame of {U} users")
+
+    def __iter__(self) -> Iterator[Frames | GridFrames]:
         (rank, num_ranks), source = _ranks(running(self.data.trainer)), self.scenario.channels
+        U = self.scenario.num_users
         for index in range(rank, len(self) * num_ranks, num_ranks):
             start = index * self._size
             size = max(min(self._size, self.total - start), 0)
             generator = generator_for(self.data.seed, self.stream, index)
             with on_cpu():
                 if isinstance(source, RecordedChannels):
-                    H = source.channels[start : start + size]
+                    # A frame's users lie far apart in the recording, so that they differ.
+                    users = source.channels[: U * self.total].unflatten(0, (U, -1))
+                    H = users[:, start : start + size].transpose(0, 1).flatten(0, 1)
                 else:
-                    H = source.sample(max(size, 1), generator=generator)[:size]
+                    H = source.sample(max(U * size, 1), generator=generator)[: U * size]
                 frames = self.scenario.frames_for(H, generator=generator)
             yield frames
 
@@ -70,21 +79,26 @@ class HeldOutBatches:
 
     @property
     def _size(self) -> int:
-        values = self.scenario.channels.num_subcarriers * self.scenario.channels.num_elements
+        source = self.scenario.channels
+        values = self.scenario.num_users * source.num_subcarriers * source.num_elements
         return max(min(_HELD_OUT_FRAMES, _HELD_OUT_VALUES // values), 1)
 
 
-def each_batch(batch: Any) -> Iterator[Frames]:
+def each_batch(batch: Any) -> Iterator[Frames | GridFrames]:
     """The batch of one loader, or those of a list or dictionary of loaders."""
     parts = list(batch.values() if isinstance(batch, Mapping) else batch)
     tensors = [isinstance(part, torch.Tensor) for part in parts]
-    if (isinstance(batch, Mapping | torch.Tensor) and any(tensors)) or sum(tensors) not in (0, 3):
+    if (isinstance(batch, Mapping | torch.Tensor) and any(tensors)) or sum(tensors) not in (
+        0,
+        3,
+        4,
+    ):
         raise ValueError(
             f"a loader must yield the tensors (H, m, s), got a {type(batch).__name__} of "
             f"{len(parts)}"
         )
     if any(tensors):
-        yield Frames(*parts)
+        yield (Frames if len(parts) == 3 else GridFrames)(*parts)
         return
     for part in parts:
         if part is not None:  # A loader that has run out.

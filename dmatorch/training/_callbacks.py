@@ -12,6 +12,8 @@ from lightning.pytorch.cli import SaveConfigCallback
 from dmatorch._core.paths import atomic_path, check_output_path
 from dmatorch.files import write_record
 
+_SCORES = {"nmse_db": "NMSE {:.2f} dB", "cross_entropy": "cross-entropy {:.4f} bit a symbol"}
+
 
 class SaveBestReceiver(lightning.Callback):
     """When training ends, write the best validated receiver to `default_root_dir/receiver.pt`.
@@ -20,6 +22,7 @@ class SaveBestReceiver(lightning.Callback):
     """
 
     def __init__(self) -> None:
+        # Checkpoints call the score nmse_db, whichever the loss is.
         self._best: dict[str, Any] = {"nmse_db": math.inf, "record": None}
         self._validated_step: int | None = None
 
@@ -31,22 +34,23 @@ class SaveBestReceiver(lightning.Callback):
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         # The start competes too, if all frames were checked: training can spoil a designed F.
         if not trainer.sanity_checking or trainer.num_sanity_val_steps == math.inf:
-            self._consider(trainer.callback_metrics.get("val_nmse_db", math.inf), module)
+            self._consider(trainer.callback_metrics.get(f"val_{module._metric}", math.inf), module)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         # A limit on steps or time can end a run between two validations.
         if self._validated_step != trainer.global_step and self._best["record"] is not None:
             counts = trainer.num_val_batches or [None]
             batches = itertools.islice(trainer.datamodule.val_dataloader(), counts[0])
-            self._consider(module._validate(batches)["nmse_db"], module)
+            self._consider(module._validate(batches)[module._metric], module)
 
     def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             path, record = Path(trainer.default_root_dir, "receiver.pt"), self._best["record"]
             _keep_earlier(path)
             write_record(record or module._record(), path)
-            score = f" (validation NMSE {self._best['nmse_db']:.2f} dB over the nominal SNR range)"
-            print(f"Wrote {path}{score if record else ''}")
+            score = _SCORES[module._metric].format(self._best["nmse_db"])
+            words = f" (validation {score} over the nominal SNR range)" if record else ""
+            print(f"Wrote {path}{words}")
             if self._best.get("step") == 0:
                 print("That is the start, on which training did not improve")
 

@@ -87,9 +87,11 @@ def _whole(value: str) -> dict[Any, Any]:
 def _logs_by_default(trainer: dict[str, Any]) -> bool:
     """Whether this is the logger that an earlier release wrote down with its run's folder."""
     logger = trainer.get("logger")
-    usual = {"name": "lightning_logs", "version": None, "prefix": ""}
-    usual |= {"save_dir": trainer.get("default_root_dir"), "flush_logs_every_n_steps": 100}
-    return logger == {"class_path": _CSV_LOGGER, "init_args": usual}
+    if not isinstance(logger, dict) or "barebones" not in trainer:
+        return False
+    # One that a user chose was written with all its arguments.
+    arguments = list(logger.get("init_args") or ())
+    return logger.get("class_path") == _CSV_LOGGER and arguments == ["save_dir"]
 
 
 def _dotted(block: dict[Any, Any], prefix: str = "") -> Iterator[str]:

@@ -14,7 +14,7 @@ from dmatorch._core.random import Stream, generator_for
 from dmatorch.files import Examples
 from dmatorch.files.hardware import read_dma
 from dmatorch.receivers.priors import TrainedFor, checked_waveguide
-from dmatorch.system import QAM, Scenario
+from dmatorch.system import ResourceGrid, Scenario
 from dmatorch.system.channels import ChannelSource, IIDChannels, RecordedChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.training import _sources
@@ -23,6 +23,7 @@ from dmatorch.training._batches import HeldOutBatches, TrainingBatches, on_cpu
 from dmatorch.training._config import noting_keywords
 from dmatorch.training._estimates import denoised, describe_noise, without_waveguide
 from dmatorch.training._history import fingerprints, sketches
+from dmatorch.training._layout import frame_layout
 from dmatorch.training._resume import check_same_run, signature
 from dmatorch.training._split import split
 
@@ -49,6 +50,7 @@ class FrameDataModule(lightning.LightningDataModule):
         carrier_frequency: in hertz; 28e9 by default.
         pitch: the distance between elements along the nominal waveguide, in metres. By default
             it follows from `spacing`.
+        num_chains: radio chains, each of which sums its own share of the elements; 1 by default.
         num_subcarriers: K for "iid" and "clustered"; 8 by default.
         waveguide: "nominal" for the urban setting's m, "random" for the paper's, a file or a
             tensor. By default random for i.i.d. channels and otherwise nominal. For a result of
@@ -56,6 +58,13 @@ class FrameDataModule(lightning.LightningDataModule):
         num_symbols: T.
         num_pilots: how many of the first symbols are pilots.
         qam_order: the data's constellation.
+        num_users: U. Given this or `grid`, the frames are OFDM frames with data on every
+            subcarrier, and a new receiver is an `OFDMReceiver`.
+        grid: where their pilots are: "block" (the default), "comb" or a `ResourceGrid`.
+        grid_options: keywords of `ResourceGrid.block` or `comb`, such as `pilot_symbols`.
+        power_spread_db: how far the weakest user lies below the strongest.
+        max_frequency_offset: each user's offset is uniform within ± this many turns a symbol;
+            above 0, a new receiver estimates it.
         augment: mirror and tilt the training channels. Right for far-field channels of a uniform
             array; wrong for measurements that hold each element's own response.
         blend: with `augment`, add to half of the training channels a second one of this rms
@@ -84,11 +93,17 @@ class FrameDataModule(lightning.LightningDataModule):
         spacing: float | tuple[float, float] | None = None,
         carrier_frequency: float | None = None,
         pitch: float | None = None,
+        num_chains: int | None = None,
         num_subcarriers: int | None = None,
         waveguide: str | os.PathLike | torch.Tensor | None = None,
         num_symbols: int = 10,
         num_pilots: int = 1,
         qam_order: int = 64,
+        num_users: int | None = None,
+        grid: str | ResourceGrid | None = None,
+        grid_options: dict[str, Any] | None = None,
+        power_spread_db: float = 0.0,
+        max_frequency_offset: float = 0.0,
         augment: bool = False,
         blend: float = 0.0,
         batch_size: int = 128,
@@ -108,19 +123,14 @@ class FrameDataModule(lightning.LightningDataModule):
         count = 1000 if num_validation_frames is None else num_validation_frames
         self._num_validation = check_limit("num_validation_frames", count, "frames")
         self._augmentation = {"augment": bool(augment), "blend": check_non_negative("blend", blend)}
-        frame: dict[str, Any] = {
-            "num_symbols": check_limit("num_symbols", num_symbols, "symbols"),
-            "num_pilots": num_pilots,
-            "constellation": QAM(qam_order),
-        }
         with on_cpu():
             self.dma = array if array is None or isinstance(array, DMA) else read_dma(array)
             examples = None
             if isinstance(channels, str | os.PathLike) and channels not in ("iid", "clustered"):
                 order = {"column_first": column_first, "bottom_up": bottom_up}
-                layout = axes if "axes" in self._stated else None
+                named = axes if "axes" in self._stated else None
                 examples = _sources.read_file(
-                    channels, variable, layout, getattr(self.dma, "shape", shape), order
+                    channels, variable, named, getattr(self.dma, "shape", shape), order
                 )
                 channels = RecordedChannels(examples.channels)
             self._geometry = _sources.resolve_geometry(
@@ -132,19 +142,35 @@ class FrameDataModule(lightning.LightningDataModule):
             )
             self.shape, self.spacing = self._geometry.shape, self._geometry.spacing
             source = _sources.resolve_source(channels, self._geometry, num_subcarriers, self.dma)
-            scenario, examples = self._behind_waveguide(source, examples, waveguide, pitch, frame)
+            layout = frame_layout(
+                source.num_subcarriers,
+                num_symbols=num_symbols,
+                num_pilots=num_pilots,
+                qam_order=qam_order,
+                grid=grid,
+                num_users=num_users,
+                grid_options=grid_options,
+                power_spread_db=power_spread_db,
+                max_frequency_offset=max_frequency_offset,
+            )
+            scenario = Scenario(channels=source, **layout)
+            scenario, examples, origin = self._behind_waveguide(
+                scenario, examples, waveguide, pitch
+            )
+            self.dma = _sources.completed(self.dma, self._geometry, scenario.waveguide, num_chains)
+            self.description = _sources.describe(scenario, self._geometry, origin, self.dma)
             self._divide(scenario, examples, num_validation_frames, num_test_frames)
 
     def _behind_waveguide(
         self,
-        source: ChannelSource,
+        scenario: Scenario,
         examples: Examples | None,
         waveguide: _sources.Waveguide,
         pitch: float | None,
-        frame: dict[str, Any],
-    ) -> tuple[Scenario, Examples | None]:
+    ) -> tuple[Scenario, Examples | None, str]:
         """Settle m, which estimated channels hold already, and note what was only assumed."""
-        geometry, iid = self._geometry, isinstance(source, IIDChannels)
+        geometry, source = self._geometry, scenario.channels
+        iid = isinstance(source, IIDChannels)
         m, origin = _sources.resolve_waveguide(waveguide, pitch, geometry, self.dma, iid=iid)
         stated, known = any(value is not None for value in (waveguide, pitch, self.dma)), m
         if examples is not None and examples.effective:
@@ -159,15 +185,12 @@ class FrameDataModule(lightning.LightningDataModule):
                 raise ValueError("these channels are G, which holds a waveguide already")
             else:
                 m, origin = torch.ones(source.num_elements) + 0j, "G holds an unknown"
-        scenario = Scenario(channels=source, waveguide=m, **frame)
+        scenario = replace(scenario, channels=source, waveguide=m)
         _sources.warn_of_gain(known, geometry)
-        if self.dma is not None and self.dma.waveguide is None:
-            self.dma = self.dma.replace(waveguide=m)
         known = None if known is None else checked_waveguide(known, source.num_elements)
         self.trained_for = TrainedFor(shape=self.shape, waveguide=known)
         self.assumed = ("shape",) * geometry.assumed + ("waveguide",) * (not stated)
-        self.description = _sources.describe(scenario, geometry, origin, self.dma)
-        return scenario, examples
+        return scenario, examples, origin
 
     def _divide(
         self,
@@ -207,7 +230,8 @@ class FrameDataModule(lightning.LightningDataModule):
 
     def example_channels(self) -> torch.Tensor:
         """Effective channels G `(frames, K, N)` from the training part, to fit a prior to."""
-        scenario, generator = self.training_scenario, generator_for(self.seed, Stream.SET_UP)
+        training, generator = self.training_scenario, generator_for(self.seed, Stream.SET_UP)
+        scenario = Scenario(channels=training.channels, waveguide=training.waveguide)
         with on_cpu():
             if isinstance(source := scenario.channels, RecordedChannels):
                 frames = scenario.frames_for(source.channels, generator=generator)
@@ -223,16 +247,14 @@ class FrameDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> HeldOutBatches:
         """The same frames every time, each on exactly one rank; spare ranks get empty batches."""
-        total = self._num_validation
-        return HeldOutBatches(self, self.validation_scenario, total, Stream.VALIDATION_FRAMES)
+        scenario = self.validation_scenario
+        return HeldOutBatches(self, scenario, Stream.VALIDATION_FRAMES, self._num_validation)
 
     def test_dataloader(self) -> HeldOutBatches:
         """Likewise the test frames; of a channel model, as many as for validation."""
         if (scenario := self.test_scenario) is None:
             raise ValueError("there are no test frames, because num_test_frames is 0")
-        source = scenario.channels
-        total = len(source) if isinstance(source, RecordedChannels) else self._num_validation
-        return HeldOutBatches(self, scenario, total, Stream.TEST_FRAMES)
+        return HeldOutBatches(self, scenario, Stream.TEST_FRAMES, self._num_validation)
 
     def state_dict(self) -> dict[str, Any]:
         """What must stay the same for a run to resume."""
@@ -250,6 +272,8 @@ class FrameDataModule(lightning.LightningDataModule):
             "num_symbols": int(scenario.num_symbols),
             "num_pilots": int(scenario.num_pilots),
             "qam_order": scenario.constellation.order,
+            "power_spread_db": float(scenario.power_spread_db),
+            "max_frequency_offset": float(scenario.max_frequency_offset),
             "num_validation_frames": self._num_validation,
             "channels with parameters": self._signature,
             "batch_size": self.batch_size,

@@ -25,6 +25,7 @@ from dmatorch.training._callbacks import SaveBestReceiver, SaveConfig
 from dmatorch.training._config import with_recipes_read
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._module import ReceiverModule
+from dmatorch.training._pretraining import pretrain
 from dmatorch.training._recipe import Recipe
 
 _TRAINER_DEFAULTS = {
@@ -159,8 +160,6 @@ def _fit(trainer: lightning.Trainer, *arguments: Any, **options: Any) -> None:
 
 
 def _pretrain(config: Any) -> None:
-    from dmatorch.training._pretraining import pretrain
-
     known = inspect.signature(pretrain).parameters.keys() - {"folder", "seed"}
     if unknown := config.pretraining.keys() - known:
         raise ValueError(f"pretraining has the options {sorted(known)}, got {sorted(unknown)}")

@@ -1,5 +1,8 @@
 """Check that a receiver suits a data module's frames, and put it behind their array."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 
 from dmatorch.receivers import Receiver
@@ -8,14 +11,23 @@ from dmatorch.training._data import FrameDataModule
 from dmatorch.training._resume import same
 
 
-def match(receiver: Receiver, data: FrameDataModule, *, from_file: bool) -> None:
+def match(receiver: Any, data: FrameDataModule, *, from_file: bool) -> None:
     """A saved receiver, or one without an array, takes that of the data."""
     scenario = data.training_scenario
     if (N := receiver.sensing.num_elements) != scenario.channels.num_elements:
         raise ValueError(
             f"the receiver has N = {N} elements, and the data {scenario.channels.num_elements}"
         )
-    if receiver.constellation not in (None, scenario.constellation):
+    if (grid := getattr(receiver, "grid", None)) != scenario.grid:
+        raise ValueError(
+            f"the receiver is for {grid or 'frames without a grid'}, and the data's pilots lie "
+            "otherwise; set data.num_users, data.grid and data.num_symbols to match"
+        )
+    # Labels change neither the points that are sent nor the bits that are counted.
+    if (
+        receiver.constellation
+        and replace(receiver.constellation, labels="gray") != scenario.constellation
+    ):
         raise ValueError(
             f"the receiver decides on {receiver.constellation}, and the data are "
             f"{scenario.constellation}"
@@ -23,7 +35,9 @@ def match(receiver: Receiver, data: FrameDataModule, *, from_file: bool) -> None
     if (dma := data.dma) is not None and receiver.dma is not dma:
         if from_file or receiver.dma is None:
             _check_limits(receiver, dma)
-            receiver.dma, receiver.rank_one = dma, True
+            receiver.dma = dma
+            if grid is None:
+                receiver.rank_one = True
         elif not any(_same_array(receiver.dma, other) for other in (dma, dma.ideal())):
             raise ValueError("the receiver is behind another array than the data; set receiver.dma")
     for name, part in (("prior", receiver.prior), ("array", receiver.dma)):

@@ -19,14 +19,14 @@ from dmatorch.files import (
     restore_receiver,
     stored_trained_for,
 )
-from dmatorch.receivers import DMAParafacReceiver, Estimate, Receiver
+from dmatorch.receivers import DMAParafacReceiver, Estimate, OFDMReceiver, Receiver
 from dmatorch.receivers.priors import TrainedFor
 from dmatorch.training._batches import each_batch, running
 from dmatorch.training._config import noting_keywords
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._history import adapt, remember, seal
 from dmatorch.training._matching import match
-from dmatorch.training._objective import Objective
+from dmatorch.training._objective import LOSSES, Objective
 from dmatorch.training._optimiser import clip, scheduled_optimiser
 from dmatorch.training._recipe import Recipe
 from dmatorch.training._resume import check_same_receiver, check_same_run
@@ -35,7 +35,7 @@ _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
 class ReceiverModule(lightning.LightningModule):
-    """Minimises the NMSE of G in dB, averaged over a range of nominal SNRs.
+    """Minimises the NMSE of G in dB, or the bits' cross-entropy, over a range of nominal SNRs.
 
     Give it a receiver, or describe a new one with `num_states` to `design`; that one is built
     for the `FrameDataModule` when fitting starts. Either way it is then `self.receiver`.
@@ -45,10 +45,11 @@ class ReceiverModule(lightning.LightningModule):
             prior was trained for, it is moved there in place, as `for_waveguide` does. If they
             name an array, it is put behind that.
         num_states: P.
-        num_iterations: the unrolled depth.
+        num_iterations: the unrolled depth. On a grid, 0 estimates from the pilots alone.
         rank_one: without a prior, train through the rank-one layer, which is faster and more
             accurate than the paper's. By default, do so only behind an array.
-        decisions: decide the symbols on the data's constellation.
+        decisions: decide the symbols on the data's constellation. On a grid, soft decisions are
+            always made.
         prior: "geometric", which starts from the shipped weights and suits any array;
             "gaussian", "mixture" or "learned", which are fitted to the training channels; or the
             classical "sbl" or "somp".
@@ -60,10 +61,12 @@ class ReceiverModule(lightning.LightningModule):
         table_values: "weights", "phases" or "degrees", if that file holds real numbers.
         design: start F from `design_beamformer`, not at random. By default, do so with a fitted
             prior, and for limited elements without a prior.
+        loss: "nmse", or on a grid "bits" for the soft bits' cross-entropy.
         snr_db: the lowest and highest nominal SNR.
         phase_error: the standard deviation, in radians, of phase errors that the receiver is not
             told of.
-        learning_rate: the peak rate for F; 0 keeps F as it is.
+        learning_rate: the peak rate for F, and for an OFDM receiver's damping; 0 keeps them as they
+            are.
         prior_learning_rate: the peak rate for the prior; 0 keeps it as it is.
         weight_decay: AdamW's, on the prior's layer weights.
         seed: fixes the start and the noise.
@@ -72,7 +75,7 @@ class ReceiverModule(lightning.LightningModule):
     @noting_keywords
     def __init__(
         self,
-        receiver: str | os.PathLike | DMAParafacReceiver | None = None,
+        receiver: str | os.PathLike | DMAParafacReceiver | OFDMReceiver | None = None,
         *,
         num_states: int = 32,
         num_iterations: int = 2,
@@ -85,6 +88,7 @@ class ReceiverModule(lightning.LightningModule):
         table: str | None = None,
         table_values: str | None = None,
         design: bool | None = None,
+        loss: str = "nmse",
         snr_db: tuple[float, float] = (0.0, 30.0),
         phase_error: float = 0.0,
         learning_rate: float = 0.05,
@@ -95,10 +99,12 @@ class ReceiverModule(lightning.LightningModule):
         super().__init__()
         if len(snr_db) != 2 or not -200 <= snr_db[0] <= snr_db[1] <= 200:
             raise ValueError(f"snr_db must be (lowest, highest) in dB, got {snr_db!r}")
+        if loss not in LOSSES:
+            raise ValueError(f"loss must be 'nmse' or 'bits', got {loss!r}")
         # Plain values only: NumPy numbers and paths would save, and then not load.
         described: dict[str, Any] = {
             "num_states": check_limit("num_states", num_states, "states"),
-            "num_iterations": check_limit("num_iterations", num_iterations, "depth"),
+            "num_iterations": check_limit("num_iterations", num_iterations, "depth", minimum=0),
             "rank_one": None if rank_one is None else bool(rank_one),
             "decisions": bool(decisions),
             "prior": prior and str(prior),
@@ -112,6 +118,7 @@ class ReceiverModule(lightning.LightningModule):
         }
         self._recipe = Recipe(**described)
         settings = {
+            "loss": str(loss),
             "snr_db": (float(snr_db[0]), float(snr_db[1])),
             "phase_error": check_non_negative("phase_error", phase_error),
             "learning_rate": check_non_negative("learning_rate", learning_rate),
@@ -127,7 +134,8 @@ class ReceiverModule(lightning.LightningModule):
             self._recipe.check_unused(receiver, self._stated)
             self.receiver: Any = receiver
         elif receiver is not None:
-            raise TypeError(f"receiver must be a DMAParafacReceiver, got {type(receiver).__name__}")
+            kind = type(receiver).__name__
+            raise TypeError(f"receiver must be a DMAParafacReceiver or OFDMReceiver, got {kind}")
         self._totals, self._process, self._hands_back = torch.zeros(0), os.getpid(), False
 
     def setup(self, stage: str) -> None:
@@ -156,8 +164,10 @@ class ReceiverModule(lightning.LightningModule):
             adapt(self.receiver, data.trained_for, data.assumed, learns=learns)
             remember(self.receiver, data.trained_for)
 
-    def forward(self, y: torch.Tensor, pilots: torch.Tensor, **options: Any) -> Estimate:
-        return self.receiver(y, pilots, **options)
+    def forward(
+        self, y: torch.Tensor, pilots: torch.Tensor | None = None, **options: Any
+    ) -> Estimate:
+        return self.receiver(y, *[] if pilots is None else [pilots], **options)
 
     def on_train_start(self) -> None:
         # A trainer keeps an earlier run's data module, and a subclass may have other loaders.
@@ -170,9 +180,11 @@ class ReceiverModule(lightning.LightningModule):
         seed, batches = self.hparams["seed"], list(each_batch(batch))
         generator = generator_for(seed, Stream.TRAINING_NOISE, self.global_rank, *position)
         loss = torch.stack([self._objective.loss(frames, generator) for frames in batches]).mean()
-        self.log("train_nmse_db", loss, prog_bar=True, batch_size=len(batches[0].channel))
+        self.log(f"train_{self._metric}", loss, prog_bar=True, batch_size=len(batches[0].channel))
         if isinstance(self.trainer.strategy, ParallelStrategy):  # It waits for every gradient.
             loss = loss + 0 * sum(value.sum().real for value in self.parameters())
+        if self.hparams["loss"] == "bits":
+            return loss
         # Lightning's tuner needs a positive loss: this is the rms error, with the gradient in dB.
         return loss - loss.detach() + 10 ** (loss.detach() / 20)
 
@@ -196,7 +208,7 @@ class ReceiverModule(lightning.LightningModule):
     def on_validation_epoch_end(self) -> None:
         part = "test" if self.trainer.testing else "val"
         for name, value in self._scores().items():
-            self.log(f"{part}_{name}", value, prog_bar=name == "nmse_db", sync_dist=True)
+            self.log(f"{part}_{name}", value, prog_bar=name == self._metric, sync_dist=True)
 
     on_test_epoch_start = on_validation_epoch_start
     test_step = validation_step
@@ -221,7 +233,8 @@ class ReceiverModule(lightning.LightningModule):
         elif record is not None:
             known = self.receiver.trained_for
             if self._fitting:
-                check_same_run("model", checkpoint.get("hyper_parameters", {}), self.hparams)
+                saved = {"loss": "nmse"} | checkpoint.get("hyper_parameters", {})
+                check_same_run("model", saved, self.hparams)
                 check_same_receiver(record, receiver_record(self.receiver))
             stored = stored_trained_for(record)
             self.receiver.trained_for = stored.including(known) if self._fitting else stored
@@ -244,7 +257,12 @@ class ReceiverModule(lightning.LightningModule):
 
     @property
     def _objective(self) -> Objective:
-        return Objective(self.receiver, self.hparams["snr_db"], self.hparams["phase_error"])
+        settings = (self.hparams[name] for name in ("snr_db", "phase_error", "loss"))
+        return Objective(self.receiver, *settings)
+
+    @property
+    def _metric(self) -> str:
+        return LOSSES[self.hparams["loss"]]
 
     @property
     def _fitting(self) -> bool:

@@ -10,22 +10,22 @@ from torch import nn
 from dmatorch._core.limits import check_limit
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.files import read_weights
-from dmatorch.receivers import DMAParafacReceiver, Receiver, priors
+from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver, Receiver, priors
 from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
 from dmatorch.training._batches import on_cpu
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._design import design_beamformer
 
 # Each prior's class and options. The first kind is fitted to examples; the second needs none.
-_FITTED = {
-    "gaussian": ("GaussianPrior", ()),
-    "mixture": ("MixturePrior", ("num_components",)),
-    "learned": ("LearnedPrior", ("num_directions", "num_delays", "width")),
+_FITTED: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "gaussian": (priors.GaussianPrior, ()),
+    "mixture": (priors.MixturePrior, ("num_components",)),
+    "learned": (priors.LearnedPrior, ("num_directions", "num_delays", "width")),
 }
-_GEOMETRIC = {
-    "geometric": ("GeometricPrior", ()),
-    "sbl": ("SBLPrior", ("num_iterations",)),
-    "somp": ("SOMPPrior", ("num_iterations",)),
+_GEOMETRIC: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "geometric": (priors.GeometricPrior, ()),
+    "sbl": (priors.SBLPrior, ("num_iterations",)),
+    "somp": (priors.SOMPPrior, ("num_iterations",)),
 }
 _PRIORS = _FITTED | _GEOMETRIC
 
@@ -66,11 +66,12 @@ class Recipe:
     def _limits(self) -> list[str]:
         return [name for name in ("arc", "bits", "table") if getattr(self, name) is not None]
 
-    def check_unused(self, receiver: Receiver, stated: Collection[str]) -> None:
+    def check_unused(self, receiver: Any, stated: Collection[str]) -> None:
         """Refuse an option that a given `receiver` would override, also at its default value."""
         actual = {
             "num_states": receiver.sensing.num_states,
             "num_iterations": receiver.num_iterations,
+            "rank_one": getattr(receiver, "rank_one", True),
             "decisions": receiver.constellation is not None,
             "prior": receiver.prior,
         }
@@ -89,6 +90,8 @@ class Recipe:
         scenario, generator = data.training_scenario, generator_for(seed, Stream.SET_UP, 1)
         N, dma = scenario.channels.num_elements, data.dma
         least = N // (1 if dma is None else dma.num_chains)
+        if scenario.grid is None:
+            check_limit("num_iterations", self.num_iterations, "depth")
         if self.prior is None and self.num_states < least:
             elements = f"N = {N}" if least == N else f"the {least} elements of a chain"
             raise ValueError(
@@ -109,12 +112,23 @@ class Recipe:
                     num_symbols=scenario.num_symbols,
                     generator=generator,
                 )
+            prior = None if self.prior is None else self._prior(data, examples, generator)
+            if scenario.grid is not None:
+                return OFDMReceiver(
+                    beamformer,
+                    scenario.grid,
+                    self.num_iterations,
+                    constellation=scenario.constellation,
+                    prior=prior,
+                    frequency_offset=scenario.max_frequency_offset > 0,
+                    dma=dma,
+                )
             return DMAParafacReceiver(
                 beamformer,
                 self.num_iterations,
                 rank_one=dma is not None if self.rank_one is None else self.rank_one,
                 constellation=scenario.constellation if self.decisions else None,
-                prior=None if self.prior is None else self._prior(data, examples, generator),
+                prior=prior,
                 dma=dma,
             )
 
@@ -136,7 +150,7 @@ class Recipe:
     def _prior(
         self, data: FrameDataModule, examples: torch.Tensor | None, generator: torch.Generator
     ) -> nn.Module:
-        kind, m = getattr(priors, _PRIORS[str(self.prior)][0]), data.trained_for.waveguide
+        kind, m = _PRIORS[str(self.prior)][0], data.trained_for.waveguide
         options: dict[str, Any] = dict(self.prior_options or {})
         if self.prior in _GEOMETRIC:
             if m is None:
@@ -147,7 +161,8 @@ class Recipe:
             prior = kind(data.shape, spacing=data.spacing, waveguide=m, **options)
         else:
             options |= {} if self.prior == "gaussian" else {"generator": generator}
-            options |= {"depth": self.num_iterations} if self.prior == "learned" else {}
+            depth = self.num_iterations + (data.training_scenario.grid is not None)
+            options |= {"depth": depth} if self.prior == "learned" else {}
             prior = kind(examples, **options)
         record = priors.TrainedFor.fresh(prior, shape=data.shape, waveguide=m)
         prior.trained_for = record.including(data.trained_for)

@@ -40,7 +40,7 @@ def signature(source: ChannelSource) -> torch.Tensor | None:
 
 
 def _structure(record: Mapping[str, Any]) -> dict[str, Any]:
-    later = {"kind": "parafac", "rank_one": False, "dma": None}
+    later = {"kind": "parafac", "rank_one": False, "dma": None, "constellation": None}
     changing = ("version", "history", "state", "training_matrix")
     fixed = ("beamformer.table_pairs", "beamformer.pairs")
     return (

@@ -115,6 +115,21 @@ def resolve_waveguide(
     return m, origin
 
 
+def completed(
+    dma: DMA | None, geometry: Geometry, m: torch.Tensor | None, num_chains: int | None
+) -> DMA | None:
+    """The array with its waveguide. Several chains alone make an ideal one."""
+    if dma is None:
+        if num_chains in (None, 1):
+            return None
+        carrier = geometry.carrier_frequency
+        dma = DMA(geometry.shape, spacing=geometry.spacing, carrier_frequency=carrier)
+        dma = dma.replace(num_chains=num_chains)
+    if num_chains not in (None, dma.num_chains):
+        raise ValueError(f"the array has {dma.num_chains} chain(s), not {num_chains}")
+    return dma.replace(waveguide=m) if dma.waveguide is None else dma
+
+
 def warn_of_gain(m: torch.Tensor | None, geometry: Geometry) -> None:
     """Nominal SNR fixes the noise, so a given m's gain shifts every result."""
     if m is not None and not _gain_db(waveguide_response(geometry.shape)) - 3 < _gain_db(m) < 3:
@@ -146,11 +161,16 @@ def describe(scenario: Scenario, geometry: Geometry, origin: str, dma: DMA | Non
         origin = "the nominal"
     gain = "" if m is None else f" of mean power {_gain_db(m):+.1f} dB"
     model = "" if isinstance(source, RecordedChannels) else f"{type(source).__name__}: "
+    frame = f"T = {scenario.num_symbols} of which {scenario.num_pilots} pilot"
     text = (
-        f"{model}K = {source.num_subcarriers}, N = {D} x {L}, T = {scenario.num_symbols} of which "
-        f"{scenario.num_pilots} pilot, {scenario.constellation.order}-QAM, "
-        f"{origin} waveguide response{gain}"
+        f"{model}K = {source.num_subcarriers}, N = {D} x {L}, {scenario.grid or frame}, "
+        f"{scenario.constellation.order}-QAM, {origin} waveguide response{gain}"
     )
+    if scenario.grid is not None:
+        text += (
+            f"\nUsers within {scenario.power_spread_db:g} dB, with frequency offsets up to "
+            f"{scenario.max_frequency_offset:g} turn a symbol"
+        )
     if dma is not None:
         return f"{text}\nThrough {dma}"
     across, along = geometry.spacing

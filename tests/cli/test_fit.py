@@ -190,13 +190,7 @@ def test_a_runs_config_makes_a_new_run_and_only_what_was_asked_for_conflicts(tmp
         ["prior", "prior_options", "arc", "bits", "table", "table_values", "design"]
     )
     config["model"] |= {"num_states": 32, "num_iterations": 2, "decisions": False}
-    logger = {
-        "save_dir": str(tmp_path / "a"),
-        "name": "lightning_logs",
-        "version": None,
-        "prefix": "",
-        "flush_logs_every_n_steps": 100,
-    }
+    logger = {"save_dir": str(tmp_path / "a")}
     config["trainer"]["logger"] = {
         "class_path": "lightning.pytorch.loggers.CSVLogger",
         "init_args": logger,

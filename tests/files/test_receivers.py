@@ -5,15 +5,27 @@ import torch
 from torch import nn
 
 from dmatorch import (
+    DMA,
+    PSK,
+    QAM,
     ArcBeamformer,
     DiscreteBeamformer,
     DMAParafacReceiver,
+    LorentzianBeamformer,
+    OFDMReceiver,
+    ResourceGrid,
+    Sensing,
     load_receiver,
     save_receiver,
 )
+from dmatorch.files._receivers import load_without_prior
+from dmatorch.receivers.priors import GeometricPrior, SBLPrior, SOMPPrior
 from tests.helpers import PRIORS, distance, make_layer, make_prior, simulate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
+ARRAY = DMA(
+    (1, 4), frequencies=[27.9e9, 28e9, 28.1e9], quality_factor=50, coupling=(0.3, 0.5), bits=4
+)
 
 
 def moved():
@@ -28,21 +40,33 @@ BUILDERS = {
     "arc": lambda: DMAParafacReceiver(ArcBeamformer(8, 4, arc=(0.5, 2))),
     "table": lambda: DMAParafacReceiver(DiscreteBeamformer.from_bits(8, 4, bits=3)),
     "moved": moved,
+    "rank one": lambda: DMAParafacReceiver(simulate().F, rank_one=True, constellation=PSK(8)),
+    "labels": lambda: DMAParafacReceiver(simulate().F, constellation=QAM(16, labels="38.211")),
+    "sensing": lambda: DMAParafacReceiver(Sensing(simulate().F[:4], num_chains=2), rank_one=True),
+    "array": lambda: DMAParafacReceiver(ARRAY.beamformer(8), rank_one=True, dma=ARRAY),
+    **{
+        cls.__name__: lambda cls=cls: DMAParafacReceiver(
+            simulate().F, 2, prior=cls((1, 4), spacing=0.3, waveguide=simulate().m[0])
+        )
+        for cls in (GeometricPrior, SBLPrior, SOMPPrior)
+    },
 }
+IN_VERSION_1 = ("layer, decisions", "arc", "table")
 
 
 @pytest.mark.parametrize("kind", BUILDERS)
 def test_a_loaded_receiver_gives_the_same_estimates_and_still_trains(tmp_path, kind):
     receiver, x, path = BUILDERS[kind](), simulate(), tmp_path / "receiver.pt"
     save_receiver(receiver, path)
-    assert torch.load(path, weights_only=True)["version"] == (1 if receiver.prior is None else 2)
+    assert torch.load(path, weights_only=True)["version"] == (1 if kind in IN_VERSION_1 else 2)
     state = torch.get_rng_state()
     loaded = load_receiver(path)
     assert torch.equal(torch.get_rng_state(), state)
     assert repr(loaded) == repr(receiver)
     G = loaded(x.y, x.pilots).effective_channel
     assert torch.equal(G, receiver(x.y, x.pilots).effective_channel)
-    G.abs().sum().backward()
+    if G.requires_grad:
+        G.abs().sum().backward()
     assert all(parameter.grad is not None for parameter in loaded.parameters())
 
 
@@ -52,6 +76,25 @@ def test_files_of_format_version_1_give_the_estimates_that_they_gave_when_saved(
     receiver = load_receiver(FIXTURES / f"receiver_v1_{name}.pt")
     estimate = receiver(stored["y"], stored["pilots"])
     assert distance(estimate.effective_channel, stored[name]) < 1e-5
+
+
+@pytest.mark.parametrize("name", ["array", "sensing", "sbl", "ofdm"])
+def test_files_of_format_version_2_give_the_estimates_that_they_gave_when_saved(name):
+    stored = torch.load(FIXTURES / "receiver_v2_estimates.pt", weights_only=True)[name]
+    receiver = load_receiver(FIXTURES / f"receiver_v2_{name}.pt")
+    estimate = receiver(*stored["arguments"], noise_variance=0.01)
+    assert distance(estimate.effective_channel, stored["effective_channel"]) < 1e-3
+
+
+def test_an_ofdm_receiver_comes_back_whole(tmp_path):
+    grid = ResourceGrid.comb(2, 6, 5, pilot_symbols=(0, 3), guard=(1, 0))
+    options = {"constellation": QAM(4, labels="38.211"), "frequency_offset": True}
+    receiver = OFDMReceiver(LorentzianBeamformer(8, 4), grid, 0, **options)
+    receiver.caution.data += 1
+    save_receiver(receiver, path := tmp_path / "r.pt")
+    loaded = load_receiver(path)
+    assert (repr(loaded), loaded.grid) == (repr(receiver), grid)
+    torch.testing.assert_close(loaded.state_dict(), receiver.state_dict(), rtol=0, atol=0)
 
 
 class Shrink(nn.Module):
@@ -68,6 +111,35 @@ def test_a_users_prior_needs_an_instance_to_load_into(tmp_path):
     with pytest.raises(ValueError, match=r"prior=Shrink\(\.\.\.\)"):
         load_receiver(path)
     assert load_receiver(path, prior=Shrink()).prior.factor == 0.25
+
+
+class Doubled(LorentzianBeamformer):
+    def forward(self):
+        return 2 * super().forward()
+
+
+def test_f_can_be_read_whatever_the_classes_of_the_beamformer_and_the_prior(tmp_path):
+    receiver = DMAParafacReceiver(Doubled(2, 4), prior=Shrink())
+    save_receiver(receiver, path := tmp_path / "r.pt")
+    assert torch.equal(load_without_prior(path).training_matrix, receiver.training_matrix)
+
+
+@pytest.mark.parametrize(
+    ("part", "name", "value"),
+    [
+        ("prior", "depth", 10**9),
+        ("prior", "num_elements", 16_000),
+        ("beamformer", "num_states", 60_000),
+        ("beamformer", "num_elements", -1),
+        (None, "num_iterations", 10**9),
+    ],
+)
+def test_absurd_sizes_in_a_file_are_refused(tmp_path, part, name, value):
+    record = torch.load(FIXTURES / "receiver_v1_learned.pt")
+    (record if part is None else record[part]["arguments"])[name] = value
+    torch.save(record, path := tmp_path / "mine.pt")
+    with pytest.raises(ValueError, match=rf"mine\.pt.*{name}"):
+        load_receiver(path)
 
 
 def test_a_broken_receiver_does_not_replace_an_earlier_file(tmp_path):

@@ -1,0 +1,89 @@
+import math
+
+import pytest
+import torch
+
+from dmatorch import QAM, OFDMReceiver, ResourceGrid, load_receiver, nmse_db, simulate
+from dmatorch.cli import main
+from dmatorch.system.channels import RecordedChannels
+from dmatorch.training import ReceiverModule
+from tests.helpers import examples, make_layer, seeded
+from tests.training.test_module import small_data, trainer, validate
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+
+
+def uplink(channels="iid", **options):
+    frame = {"num_users": 2, "num_chains": 2, "qam_order": 4, "num_validation_frames": 100}
+    return small_data(channels, **frame | options)
+
+
+@pytest.mark.parametrize(("loss", "metric"), [("nmse", "nmse_db"), ("bits", "cross_entropy")])
+def test_each_loss_trains_f_and_the_detector(loss, metric):
+    module = ReceiverModule(
+        num_states=2, num_iterations=1, loss=loss, snr_db=(0, 9), learning_rate=0.2
+    )
+    before = validate(module, data := uplink(steps_per_epoch=20))[f"val_{metric}"]
+    trainer().fit(module, data)
+    gain = before - validate(module, data)[f"val_{metric}"]
+    assert gain > (2 if loss == "nmse" else 0.1)
+    assert module.receiver.caution[0] != 0
+
+
+def test_the_metrics_are_those_of_the_receivers_output():
+    module, data = ReceiverModule(num_states=8, snr_db=(-3, -3)), uplink(num_validation_frames=400)
+    scores = validate(module, data)
+    (frames,), receiver = data.val_dataloader(), module.receiver
+    with torch.no_grad():
+        y, variance = simulate(frames, receiver.sensing, -3, generator=seeded())
+        found = receiver(y, noise_variance=variance)
+    bits = QAM(4).bits(frames.symbols[..., 2:]).float()
+    entropy = torch.nn.functional.binary_cross_entropy_with_logits(found.llrs[..., 2:, :], bits)
+    assert scores["val_cross_entropy"] == pytest.approx(2 * float(entropy) / math.log(2), rel=0.2)
+    error = float(nmse_db(found.effective_channel, frames.effective_channel))
+    assert scores["val_nmse_db"] == pytest.approx(error, abs=0.3)
+
+
+def test_a_prior_learns_from_recorded_users_of_which_each_is_validated_once():
+    data = uplink(RecordedChannels(examples()), num_validation_frames=21, steps_per_epoch=2)
+    (frames,) = data.val_dataloader()
+    torch.testing.assert_close(frames.channel.transpose(0, 1).flatten(0, 1), examples()[219:239])
+    module = ReceiverModule(
+        num_states=1,
+        num_iterations=1,
+        prior="learned",
+        prior_options={"width": 4},
+        design=False,
+        loss="bits",
+    )
+    trainer().fit(module, data)
+    assert module.receiver.prior.networks[1].exit[2].weight.any()
+
+
+def test_the_preset_leaves_an_ofdm_receiver(tmp_path, capsys):
+    flags = "--data.batch_size 2 --data.num_validation_frames 2 --trainer.max_steps 1"
+    flags += (
+        " --data.max_frequency_offset 0.01 --data.grid_options.guard [1,0] --model.design false"
+    )
+    assert main(f"fit --config uplink {flags} --trainer.default_root_dir {tmp_path}".split()) == 0
+    assert "cross-entropy" in capsys.readouterr().out
+    receiver = load_receiver(tmp_path / "receiver.pt")
+    assert receiver.grid == ResourceGrid.block(3, 8, guard=(1, 0))
+    assert (receiver.sensing.num_samples, receiver.frequency_offset) == (32, True)
+
+
+@pytest.mark.parametrize(
+    ("model", "data", "message"),
+    [
+        ({"loss": "bits"}, {"num_users": None}, "needs an OFDM receiver"),
+        ({"receiver": make_layer("layer")}, {}, "without a grid"),
+        ({"receiver": OFDMReceiver(torch.eye(4) + 0j, ResourceGrid.block(1, 3, 4))}, {}, "1 users"),
+        ({}, {"grid": "diamond"}, "'block', 'comb'"),
+        ({}, {"grid_options": {"spacing": 2}}, "block grid has the options"),
+        ({}, {"num_users": 1000}, "too large"),
+        ({}, {"num_chains": 3}, "must divide"),
+    ],
+)
+def test_bad_options_are_named(model, data, message):
+    with pytest.raises(ValueError, match=message):
+        validate(ReceiverModule(**model), uplink(**data))
