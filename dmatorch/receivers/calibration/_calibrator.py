@@ -7,10 +7,11 @@ import torch
 
 from dmatorch._core.checks import check_shape
 from dmatorch._core.repeats import repeat_groups
-from dmatorch.receivers.calibration._block import Block, calibrate_block, expected_nmse
+from dmatorch.receivers.calibration._block import MIN_FRAMES, Block, calibrate_block, expected_nmse
 from dmatorch.receivers.calibration._cross_checks import check_halves, check_other_shapes
 from dmatorch.receivers.calibration._frames import (
     check_frames,
+    even_out,
     measure_frames,
     on_cpu,
     thin_repeats,
@@ -132,10 +133,10 @@ class WaveguideCalibrator:
         # Blocks count as independent, so none is closed on channels that the next one repeats.
         kept = thin_repeats(frames, repeat_groups(frames), _BLOCK)
         if kept is None:
-            block = calibrate_block(frames[:_BLOCK], self._shape)
+            block = calibrate_block(G := even_out(frames[:_BLOCK], MIN_FRAMES), self._shape)
             if block.problem is None:
                 self._pool = self._pool.add(block, self._shape)
-                self._num_pooled += _BLOCK
+                self._num_pooled += len(G)
             else:  # Its few channels may be enough together with those that follow.
                 kept = thin_repeats(frames, measure_frames(frames)[1], _BLOCK)
         self._waiting = [torch.cat([frames[_BLOCK:] if kept is None else kept, rest])]
@@ -145,11 +146,11 @@ class WaveguideCalibrator:
         if not self._waiting:
             problem = f"none of the {self._num_given} frames is valid (finite and not all zero)"
             return Block(self._pool.total * math.nan, self._pool.covariance, 0.0, problem), 0
-        G, shape = torch.cat(self._waiting), self._shape
+        G, shape = even_out(torch.cat(self._waiting), MIN_FRAMES), self._shape
         last = calibrate_block(G, shape)
         if last.problem is None:
             block = self._pool.add(last, shape).conclude()
-            used = self._num_pooled + self._num_waiting
+            used = self._num_pooled + len(G)
         else:
             block, used = self._pool.conclude() if self._num_pooled else last, self._num_pooled
         # Each of these faults can fail the later tests too, which would name a wrong cause.

@@ -11,6 +11,7 @@ import torch
 from dmatorch._core.checks import check_complex
 from dmatorch._core.delay import delay_ramp, neighbour_product
 from dmatorch._core.linalg import power, unit_power
+from dmatorch._core.repeats import repeat_groups
 
 # The weakest frequency modes count as noise only if they are clearly weaker than the others.
 _QUIET_RATIO = 0.7
@@ -140,5 +141,16 @@ def thin_repeats(G: torch.Tensor, groups: torch.Tensor, size: int) -> torch.Tens
     """`size` of the frames, with each group as often as the others; None if one would be lost."""
     if len(groups.unique()) > size:
         return None
-    earlier = (groups[:, None] == groups).tril().sum(1)
-    return G[earlier.argsort(stable=True)[:size].sort().values]
+    return G[_turns(groups).argsort(stable=True)[:size].sort().values]
+
+
+def even_out(G: torch.Tensor, least: int) -> torch.Tensor:
+    """The frames without those by which a long stay outweighs other places, if `least` remain."""
+    groups = repeat_groups(G)
+    kept = _turns(groups) <= 1.5 * groups.unique(return_counts=True)[1].median()
+    return G[kept] if kept.sum() >= least else G
+
+
+def _turns(groups: torch.Tensor) -> torch.Tensor:
+    """Each frame's place in its group, counted from 1."""
+    return (groups[:, None] == groups).tril().sum(1)

@@ -190,6 +190,8 @@ def test_repeats_count_once_across_blocks(make_unit):
     stops = calibrate(unit, unit.estimates(H[:18].repeat_interleave(180, 0), snr_db=15))
     brief = calibrate(unit, H[:18].repeat(2, 1, 1) * unit.m)
     assert error_db(unit, stops.waveguide) < error_db(unit, brief.waveguide) + 2
+    parked = calibrate(unit, torch.cat([H, H[:1].expand(800, -1, -1)]) * unit.m)
+    torch.testing.assert_close(parked.waveguide, once.waveguide)
 
 
 @pytest.mark.parametrize(("snr_db", "limit"), [(20, -35), (-3, -15)])
