@@ -1,18 +1,28 @@
-"""Choose F for an error that has a formula, by coordinate descent over its entries."""
+"""Choose F for an error that has a formula, by coordinate or gradient descent."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import torch
+from tqdm.auto import tqdm
 
-from dmatorch._core.checks import check_count
-from dmatorch.receivers.priors import MixturePrior
+from dmatorch._core.checks import check_complex
+from dmatorch._core.limits import check_limit
 from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
-from dmatorch.system import nominal_noise_variance as noise_at
 from dmatorch.system.designs import lorentzian
+from dmatorch.system.hardware import DMA
+from dmatorch.training._design_descents import by_entry, by_gradient, by_trial
+from dmatorch.training._design_error import DesignError
 
 _GRID = 32  # Candidates for a continuous phase; gradient training removes what that costs.
+_GRID_ELEMENTS = 32  # With more, a continuous phase is found far sooner by its gradient.
 _MAX_SWEEPS = 30
-_LEAST_GAIN = 1e-4  # Of the mean log error in a sweep: 0.0004 dB.
+_TRIAL_SWEEPS = 3
+_STEPS = 300
+_SHORT = 1 / 30  # The share of a full descent by which starts are ranked, if not all go on.
+_AT_ONCE = 2**19  # Numbers in the matrices of the starts that descend together.
+_MOST_SUBCARRIERS = 8
 
 
 @torch.no_grad()
@@ -24,38 +34,63 @@ def design_beamformer(
     num_symbols: int = 10,
     num_restarts: int = 16,
     generator: torch.Generator | None = None,
+    dma: DMA | None = None,
+    progress: bool = False,
 ) -> None:
-    """Set the beamformer's weights, in place, to the best that coordinate descent finds.
+    """Set the beamformer's weights, in place, to the best that a descent from random ones finds.
 
     By default it minimises tr((FᴴF)⁻¹), the error of every receiver without a prior. Given
     examples `effective_channels (frames, K, N)`, it minimises their LMMSE error, averaged in dB
-    over the nominal SNR range `snr_db` for frames of `num_symbols`; then P < N is allowed.
+    over the nominal SNR range `snr_db` for frames of `num_symbols`; then P < N is allowed. That
+    gives gradient training with a prior a good start.
 
-    Gradient steps stall on coarse tables, where this does not, and it gives gradient training
-    with a prior a good start.
+    With a `dma` the error is that of `dma(F)`, with its chains, noise, coupling and band. Over a
+    band it is the mean error of at most 8 evenly spread subcarriers' weights, each judged as if
+    it served all subcarriers. Take the beamformer from `dma.beamformer`, to keep to its limits.
+
+    Tables and small ideal arrays are designed entry by entry, because gradient steps stall on
+    coarse tables. For a large array all `num_restarts` starts get a short trial, and the best
+    go on. `progress` shows a bar.
     """
     table, values = _candidates(beamformer)
     P, N = beamformer.num_states, beamformer.num_elements
+    chains = _checked_chains(dma, N)
     if effective_channels is None:
-        if P < N:
-            raise ValueError(f"P = {P} < N = {N} needs effective_channels= to design for")
-        # A faint prior keeps the rows' removal invertible at P = N, and poor starts too.
-        precisions = 1e-6 * table.abs().square().mean() * torch.eye(N).to(table)[None, None]
+        if P * chains < N:
+            samples = f"P = {P}" if chains == 1 else f"P·C = {P}·{chains}"
+            raise ValueError(f"{samples} < N = {N} needs effective_channels= to design for")
+        error = DesignError.of_least_squares(N, table)
     else:
-        precisions = _prior_precisions(effective_channels, N, snr_db, num_symbols).to(table)
+        if (found := check_complex("effective_channels", effective_channels, "BKN").shape[-1]) != N:
+            raise ValueError(f"effective_channels must have N = {N}, got {found}")
+        G = effective_channels.to(table.device)
+        error = DesignError.of_lmmse(G, snr_db, num_symbols, N // chains)
     generator = generator or torch.Generator().manual_seed(0)
-    size = (check_count("num_restarts", num_restarts), P, N)
+    size = (check_limit("num_restarts", num_restarts, "width"), P, N)
     indices = torch.randint(len(table), size, generator=generator, device=generator.device)
     indices = indices.to(table.device)
-    errors = torch.full(size[:1], math.inf, dtype=torch.float64, device=table.device)
-    for _ in range(_MAX_SWEEPS):
-        before = errors
-        for row in range(P):
-            indices[:, row], errors = _improve_row(indices, row, table, precisions)
-        if (before - errors).max() < _LEAST_GAIN:
-            break
     (parameter,) = beamformer.parameters()
-    parameter.copy_(values[indices[errors.argmin()]])
+    matrices = len(error.counts) * len(error.noise)
+
+    ideal, discrete = _is_ideal(dma), isinstance(beamformer, DiscreteBeamformer)
+    on_grid = discrete or (ideal and N <= _GRID_ELEMENTS)
+    if on_grid:
+        sweeps = partial(by_entry, table, error, chains)
+        indices = _best(sweeps, indices, matrices * N * N, _MAX_SWEEPS, progress)[None]
+    best = values[indices].to(parameter)
+    if not (on_grid and ideal):
+        with torch.inference_mode(False):  # Its tensors enter a graph.
+            dma, error = _thinned(dma), DesignError(*(part.clone() for part in error))
+        K = 1 if dma is None or dma.frequencies is None else len(dma.frequencies)
+        coupled = dma is not None and dma.coupling is not None
+        each = K * N * max(matrices * min(P * chains, N), P * N * coupled)
+        best = _best(partial(by_gradient, beamformer, error, dma), best, each, _STEPS, progress)
+        small = N <= _GRID_ELEMENTS and len(table) <= _GRID
+        if isinstance(beamformer, DiscreteBeamformer) and dma is not None and small:
+            indices = (best.unsqueeze(-2) - values).square().sum(-1).argmin(-1)
+            trials = partial(by_trial, beamformer.table, error, dma)
+            best = values[_best(trials, indices[None], 1, _TRIAL_SWEEPS, progress)]
+    parameter.copy_(best.reshape(parameter.shape))
 
 
 def _candidates(beamformer: object) -> tuple[torch.Tensor, torch.Tensor]:
@@ -76,45 +111,49 @@ def _candidates(beamformer: object) -> tuple[torch.Tensor, torch.Tensor]:
     return lorentzian(low + (high - low) * share), torch.asin(0.9999 * (2 * share - 1))
 
 
-def _prior_precisions(
-    effective_channels: torch.Tensor, N: int, snr_db: tuple[float, float], num_symbols: int
+def _checked_chains(dma: object, N: int) -> int:
+    if dma is None:
+        return 1
+    if not isinstance(dma, DMA):
+        raise TypeError(f"dma must be a DMA or None, got {type(dma).__name__}")
+    if dma.num_elements != N:
+        raise ValueError(f"the dma has {dma.num_elements} elements, and the beamformer {N}")
+    return dma.num_chains
+
+
+def _is_ideal(dma: DMA | None) -> bool:
+    """Whether the array applies F itself, under unit noise."""
+    return dma is None or (
+        all(part is None for part in (dma.frequencies, dma.coupling, dma.responses))
+        and (dma.chain_noise, dma.element_noise) == (1, 0)
+    )
+
+
+def _thinned(dma: DMA | None) -> DMA | None:
+    if dma is None or dma.frequencies is None or len(dma.frequencies) <= _MOST_SUBCARRIERS:
+        return dma
+    order, W = dma.frequencies.argsort(), dma.coupling
+    kept = torch.stack([part[len(part) // 2] for part in order.tensor_split(_MOST_SUBCARRIERS)])
+    coupling = W[kept] if W is not None and W.ndim == 3 else W
+    return dma.replace(frequencies=dma.frequencies[kept], coupling=coupling)
+
+
+def _best(
+    descend: Callable[..., tuple[torch.Tensor, torch.Tensor]],
+    starts: torch.Tensor,
+    size: int,
+    rounds: int,
+    progress: bool,
 ) -> torch.Tensor:
-    """σ² C⁻¹ `(SNRs, K, N, N)` for each frequency mode's covariance C, with the symbols known."""
-    prior = MixturePrior(effective_channels, num_components=1)
-    if prior.num_elements != N:
-        raise ValueError(f"effective_channels must have N = {N}, got {prior.num_elements}")
-    covariances = torch.view_as_complex(prior.covariance_pairs[0].double())
-    levels = torch.linspace(*snr_db, 3, dtype=torch.float64, device=covariances.device)
-    noise = noise_at(levels, N) / check_count("num_symbols", num_symbols)
-    return noise[:, None, None, None] * torch.linalg.inv(covariances)
-
-
-def _improve_row(
-    indices: torch.Tensor, row: int, table: torch.Tensor, precisions: torch.Tensor
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """Each restart's best row by single changes, and its mean log error.
-
-    With A the inverse of precision + FᴴF without this row, and v the row's conjugate, the error
-    is tr(A) − vᴴA²v / (1 + vᴴAv). So one inverse serves all the changes to the row.
-    """
-    F = table[indices]
-    F[:, row] = 0
-    A = torch.linalg.inv(precisions + (F.mH @ F)[:, None, None])  # (restarts, SNRs, K, N, N)
-    forms = torch.stack([A @ A, A])
-    diagonals = forms.diagonal(dim1=-2, dim2=-1).real
-    choice = indices[:, row].clone()
-    v = table[choice].conj()[:, None, None, :]
-    products = (forms * v.unsqueeze(-2)).sum(-1)
-    values = (v.conj() * products).sum(-1, keepdim=True).real
-    trace = diagonals[1].sum(-1, keepdim=True)
-    for n in range(F.shape[-1]):
-        change = (table - table[choice[:, n], None]).conj()[:, None, None]
-        slope, curvature = products[..., n, None], diagonals[..., n, None]
-        trial = values + 2 * (change.real * slope.real + change.imag * slope.imag)
-        trial += curvature * change.abs().square()
-        errors, best = (trace - trial[0] / (1 + trial[1])).sum(2).log().mean(1).min(-1)
-        choice[:, n] = best
-        best = best[:, None, None, None]
-        values = trial.take_along_dim(best[None], -1)
-        products += forms[..., n] * change.take_along_dim(best, -1)
-    return choice, errors
+    """The best end of `descend(starts, rounds, bar)`, where each start needs `size` numbers."""
+    groups = starts.split(max(_AT_ONCE // size, 1))
+    trial = round(_SHORT * rounds) if len(groups) > 1 else 0
+    total = len(groups) * trial + rounds
+    with tqdm(total=total, desc="Designing F", unit="round", disable=not progress) as bar:
+        if trial:
+            tried = [descend(group, trial, bar) for group in groups]
+            starts, errors = map(torch.cat, zip(*tried, strict=True))
+            starts = starts[errors.argsort()[: len(groups[0])]]
+        ends, errors = descend(starts, rounds, bar)
+        bar.total = bar.n  # It may have converged early.
+    return ends[errors.argmin()]
