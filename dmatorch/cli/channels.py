@@ -126,7 +126,10 @@ def run(args: argparse.Namespace) -> None:
 def _build(model: str, args: argparse.Namespace) -> "ChannelSource":
     from dmatorch.system.channels import ClusteredChannels, IIDChannels, SionnaChannels
 
-    options = {"shape": args.shape or (4, 4), "num_subcarriers": args.subcarriers or 8}
+    options: dict[str, Any] = {
+        "shape": args.shape or (4, 4),
+        "num_subcarriers": args.subcarriers or 8,
+    }
     if args.array is not None:
         options |= _described(args)
     if model == "iid":

@@ -12,6 +12,7 @@ from dmatorch._core.limits import check_limit
 Values = torch.Tensor | np.ndarray | Sequence[Any]
 
 _MAX_COUPLED = 4096  # Elements; each state and subcarrier is a dense system of that size.
+_MAX_QUALITY = 1e9
 _FARTHEST_BAND = 0.25  # Of the carrier.
 
 
@@ -76,10 +77,17 @@ def checked_measurement(
 def checked_quality(quality_factor: Values | float, num_elements: int) -> float | torch.Tensor:
     """One Q, or one for each element."""
     if not isinstance(quality_factor, torch.Tensor | np.ndarray | list | tuple):
-        return check_positive("quality_factor", quality_factor)
+        return _quality(quality_factor)
     Q = checked("quality_factor", quality_factor, (), (num_elements,), real=True)
     if _fixed(Q):
-        check_positive("quality_factor", Q.min().item())
+        for extreme in Q.aminmax():
+            _quality(extreme.item())
+    return Q
+
+
+def _quality(value: object) -> float:
+    if (Q := check_positive("quality_factor", value)) > _MAX_QUALITY:
+        raise ValueError(f"quality_factor is too large: the limit is {_MAX_QUALITY:g}, got {Q:g}")
     return Q
 
 

@@ -1,7 +1,7 @@
 """Coupling between elements: a passive model of W, and the amplitudes that any W leads to."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 
@@ -58,7 +58,8 @@ def coupled_weights(
     return amplitudes.reshape(states.shape).movedim(0, -3) / torch.where(m.abs() > _NULL, m, 1)
 
 
-class _Solver(NamedTuple):
+@dataclass(frozen=True)
+class _Solver:
     """`_amplitudes` of arguments that are joined into one vector; equal for equal shapes."""
 
     shapes: tuple[torch.Size, ...]

@@ -226,8 +226,9 @@ class DMA(RealStateModule):
 
     @classmethod
     def _blank(cls, **arguments: Any) -> Self:
-        trained = {name: nn.Parameter(arguments[name]) for name in arguments.pop("trained", ())}
-        return cls(**arguments | trained)
+        for name in arguments.pop("trained", ()):
+            arguments[name] = nn.Parameter(arguments[name])
+        return cls(**arguments)
 
     def _checked(self, F: torch.Tensor) -> torch.Tensor:
         if check_complex("the training matrix", F, "PN").shape[-1] != self.num_elements:

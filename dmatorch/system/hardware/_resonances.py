@@ -73,7 +73,9 @@ def diagnose(frequencies: Values, responses: Values, fit: Resonances) -> str | N
 
 def _sweep(frequencies: Values, responses: Values) -> tuple[np.ndarray, np.ndarray]:
     hertz = checked("frequencies", frequencies, ("n",), real=True).double().numpy(force=True)
-    values = checked("responses", responses, (len(hertz), "S")).cdouble().numpy(force=True)
+    values = (
+        checked("responses", responses, (len(hertz), "S")).to(torch.complex128).numpy(force=True)
+    )
     if len(hertz) < _FEWEST_FREQUENCIES or hertz[0] <= 0 or (np.diff(hertz) <= 0).any():
         raise ValueError(
             f"a resonance is fitted to at least {_FEWEST_FREQUENCIES} rising frequencies above 0, "

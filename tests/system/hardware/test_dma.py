@@ -71,6 +71,15 @@ def test_strong_coupling_solves_the_network_for_a_batch(size, monkeypatch):
     assert np.allclose(dma(F[1, 2]).weights * M, currents[1, 2])
 
 
+def test_an_admittance_model_converts_as_the_manual_says():
+    Y, b = draw(N, N) + torch.diag(4 + draw(N, seed=2)), draw(N, seed=3)
+    g = Y.diagonal().real
+    f, W, m = 1j * g / Y.diagonal(), (1j * Y / g[:, None]).fill_diagonal_(0), b / g
+    amplitudes = DMA(SHAPE, waveguide=m, coupling=W)(f[None]).weights * m
+    assert torch.allclose((f - 0.5j).abs(), torch.tensor(0.5).double())
+    assert torch.allclose(Y @ amplitudes[0], 1j * b)
+
+
 def test_the_passive_model_conserves_energy():
     """What the feed loses leaves through both ends of the guide, or is radiated, or is heat."""
     kappa, eta, spacing = 0.3, 0.5, (0.4, 0.25)
@@ -207,6 +216,7 @@ def test_the_result_follows_f_and_not_the_default_device():
         ({"frequencies": [15e9]}, "carrier_frequency = 2.8e"),
         ({"coupling": (0.6, 0.5)}, "sum to at most 1"),
         ({"coupling": torch.eye(5)}, r"\(6, 6\)"),
+        ({"quality_factor": [1e300] * 6}, "too large"),
         ({"quality_factor": 0}, "above 0"),
         ({"waveguide": [0] * 6}, "all zero"),
         ({"waveguide": [math.nan] * 6}, "finite"),
