@@ -1,6 +1,6 @@
 """Measure `dmatorch estimate`: its cost on a large file, and how often its checks are right.
 
-python experiments/capture_study.py --frames 10000 --trials 50
+python experiments/capture_study.py --frames 10000 --trials 20
 """
 
 import argparse
@@ -93,7 +93,7 @@ def cost(frames: int, generator: torch.Generator) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--frames", type=int, default=10_000, help="in the timed file; 0 skips it")
-    parser.add_argument("--trials", type=int, default=50, help="for each fault; 0 skips them")
+    parser.add_argument("--trials", type=int, default=20, help="for each fault; 0 skips them")
     args = parser.parse_args()
     if args.frames:
         cost(args.frames, torch.Generator().manual_seed(0))

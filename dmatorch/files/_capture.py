@@ -1,5 +1,6 @@
 """A user's capture: frames Y, with the pilots and the other values that go with them."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -99,7 +100,7 @@ class Capture:
 
     def per_element(self, path: StrPath, names: Names, num_elements: int) -> torch.Tensor:
         """Complex values `(N,)` or `(B, N)` from a file."""
-        stored, B = read_array(path, names), len(self.frames)
+        stored, (B, K, _, _) = read_array(path, names), self.frames.shape
         if not stored.is_complex():
             raise ValueError(
                 f"{path} holds real numbers, which could be gains or phases; save complex values"
@@ -107,6 +108,16 @@ class Capture:
         if stored.numel() == num_elements == max(stored.shape, default=1):
             return stored.flatten()
         wanted = (B, num_elements) if self.frames_first else (num_elements, B)
+        spelt_out = (wanted[0], 1, wanted[1])
+        if stored.shape == spelt_out:
+            stored = stored.squeeze(1)
+        elif stored.shape == wanted and B == K:
+            warnings.warn(
+                f"{path} was read as one set for each of the {B} frames, but there are as many "
+                f"subcarriers, and it cannot be one for each of those; to confirm, save it as "
+                f"{' x '.join(map(str, spelt_out))}",
+                stacklevel=2,
+            )
         if stored.shape != wanted:
             raise ValueError(
                 f"{path} has shape {tuple(stored.shape)}; expected N = {num_elements} values, or "

@@ -1,5 +1,7 @@
 """An OFDM capture's resource grid: the variables `pilots` and `mask`."""
 
+from collections import Counter
+
 import torch
 
 from dmatorch._core.paths import StrPath
@@ -17,18 +19,13 @@ def read_grid(capture: Capture, path: StrPath | None, variable: str | None) -> R
     if path is not None:
         with ArrayFile(path) as file:
             return _read(capture, file, path, variable)
-    file, (_, K, T, _) = capture.file, capture.frames.shape
-    # A variable called mask may be for something else, so its pilots must span the grid too.
+    file, (B, K, T, _) = capture.file, capture.frames.shape
+    # A variable called mask may be for something else, so the pilots must span the grid too.
     pilots = file.shapes.get(file.find(variable or "pilots") or "", ())
-    on_grid = sorted(n for n in pilots if n > 1)
-    spans = len(on_grid) >= (K > 1) + (T > 1)
-    if file.find("pilot_mask") or (file.find("mask") and spans):
+    spans = len(pilots) > 1 and Counter((K, T)) <= Counter(pilots)
+    if spans and file.find("mask"):
         return _read(capture, file, capture.path, variable)
-    if (
-        len(on_grid) > 1
-        and {K, T} <= set(pilots)
-        and (len(on_grid) > 2 or len(capture.frames) != K)
-    ):
+    if spans and min(K, T) > 1 and (len(pilots) > 2 or B not in pilots):
         raise ValueError(
             f"the pilots in {capture.path} have shape {pilots}, as on an OFDM grid; save the "
             f"variable mask too, {K} x {T} and true wherever there are no data"
@@ -40,7 +37,7 @@ def _read(capture: Capture, file: ArrayFile, path: StrPath, variable: str | None
     (_, K, T, _), axes = capture.frames.shape, capture.axes
     ours = stored_kind(file, path) is not None
     plane = "TK" if not ours and 0 <= axes.find("T") < axes.find("K") else "KT"
-    mask = file.read(file.find("pilot_mask") or "mask", ndim=2)
+    mask = file.read("mask", ndim=2)
     stored = file.read(variable or "pilots")
     order = f"U{plane}" if ours or capture.frames_first else f"{plane}U"
     pilots = stored.unsqueeze(order.index("U")) if stored.ndim == 2 else stored

@@ -75,7 +75,8 @@ def read_commanded(
     described = dma or (receivers if isinstance(receivers, Sensing) else None)
     chains = _chains(capture, flags, described)
     _check_sizes(capture, sensing, chains.get("num_chains", 1), source)
-    sensing = replace(sensing, **chains)
+    m = receivers.waveguide if isinstance(receivers, Sensing) else None
+    sensing = replace(sensing, waveguide=m, **chains)
     if own is not None and (gap := reader.gap(own, sensing.weights)):
         advice = "leave out --training-matrix" if path else f"add --f-variable {own}"
         warnings.warn(

@@ -9,7 +9,7 @@ import torch
 from scipy.io import savemat
 
 import dmatorch
-from dmatorch import QAM, ResourceGrid, Scenario, Sensing, simulate
+from dmatorch import QAM, OFDMReceiver, ResourceGrid, Scenario, Sensing, simulate
 from dmatorch.cli import main
 from dmatorch.files.hardware import write_dma
 from dmatorch.system.channels import ClusteredChannels
@@ -63,6 +63,22 @@ def test_an_axis_of_subcarriers_is_declared_and_never_guessed(run):
         assert (done.err, nmse_db(done, frames) < -28) == ("", True)
         assert (done.result["per_subcarrier"], done.result["format_version"]) == (1, 2)
     assert "one F for all subcarriers" in run("--axes KTPB --method als", status=1).err
+
+
+def test_a_reference_for_each_subcarrier_does_not_pass_for_one_a_frame(run):
+    F = weights(32, 16)
+    frames, y = send(F)
+    np.save("row.npy", frames.channel[0])
+    assert "as many subcarriers" in run("--reference-row row.npy", Y=y, F=F, pilots=1).err
+    np.save("row.npy", frames.channel[:, :1])
+    done = run("--reference-row row.npy")
+    assert (done.err, np.median(abs(done.result["m"] - M.numpy())) < 0.05) == ("", True)
+
+
+def test_pilots_for_each_frame_and_another_mask_make_no_grid(run):
+    F = weights(32, 16)
+    frames, y = send(F, count=3)
+    assert run(Y=y, F=F, pilots=frames.symbols[:, :2], mask=np.ones(16)).err == ""
 
 
 def test_chains_and_noise_at_the_elements(run):
@@ -134,6 +150,8 @@ def test_several_users_on_a_grid_with_offsets_and_soft_bits(run):
     link = {"F": sensing.weights, "num_chains": 4, "mask": grid.mask}
     assert "--qam" in run(status=1, Y=y, pilots=grid.pilots, **link).err
     assert "add --frequency-offset" in run("--qam 16").err
+    layer = OFDMReceiver(sensing, grid, constellation=qam, frequency_offset=True)
+    dmatorch.save_receiver(layer, "rx.pt")
     np.savez("grid.npz", pilots=grid.pilots, mask=grid.mask)
     np.save("m.npy", M)
     flags = "--qam 16 --labels 38.211 --frequency-offset --waveguide m.npy"
@@ -141,6 +159,7 @@ def test_several_users_on_a_grid_with_offsets_and_soft_bits(run):
         run(flags),
         run(f"{flags} --axes KTPB", Y=y.movedim(0, -1), pilots=grid.pilots.movedim(0, -1), **link),
         run(f"{flags} --grid grid.npz --chains 4", Y=y, F=sensing.weights),
+        run("--receiver rx.pt --waveguide m.npy"),
     ):
         r, data = done.result, ~grid.mask.numpy()
         assert (done.err, nmse_db(done, frames) < -22) == ("", True)

@@ -73,7 +73,7 @@ def estimate_file(request: Request) -> str:
     check_not_input(request.out, inputs)
     saved = load_receiver(request.receiver) if request.receiver else None
     if dma is None and saved is not None:
-        dma = saved.dma  # type: ignore[assignment]
+        dma = saved.dma
     _check_flags(request, dma)
 
     with (

@@ -8,7 +8,7 @@ import torch
 from dmatorch.receivers import Estimate, OFDMEstimate, OFDMReceiver
 from dmatorch.system import QAM, Constellation, ResourceGrid, Sensing
 from dmatorch.workflows._captures._matrix_check import check_matrix
-from dmatorch.workflows._captures._noise import Noise, energy, of_frames, spread
+from dmatorch.workflows._captures._noise import Noise, energy, of_frames, of_subcarriers, spread
 
 _TRIED_FRAMES, _TRIED_VALUES = 16, 2**18
 _SYMBOL_MARGIN = 2.0  # Wrong decisions in noise leave somewhat more than the noise.
@@ -32,9 +32,7 @@ def check_grid_frames(
     (B, _, T, M), U, active = heard.shape, grid.num_users, grid.active
     if (active & ~live).any():
         return [f"subcarriers {_listed(active & ~live)} are all zero, but the grid uses them"], None
-    y, used = heard[:, active[live]], sensing
-    if sensing.per_subcarrier:
-        used = sensing.with_weights(sensing.weights[..., active[live], :, :])
+    y, used = heard[:, active[live]], of_subcarriers(sensing, active[live])
     _, values, right = torch.linalg.svd(y, full_matrices=False)
     noise = beyond_users(values, T, M, U).floored(y)
     if not noise.freedom:
@@ -107,9 +105,8 @@ class _Trial:
         y[:, active] = self.y
         if sensing.num_samples < sensing.num_elements:  # The symbols do not depend on F.
             sensing = Sensing(torch.eye(sensing.num_samples, dtype=y.dtype, device="cpu"))
-        elif sensing.per_subcarrier:
-            nearest = (active.cumsum(0) - 1).clamp_min(0)
-            sensing = sensing.with_weights(sensing.weights[..., nearest, :, :])
+        else:
+            sensing = of_subcarriers(sensing, (active.cumsum(0) - 1).clamp_min(0))
         options = {"constellation": constellation, "frequency_offset": offset}
         receiver = OFDMReceiver(y.new_ones(1, 1), self._grid, **options)  # type: ignore[arg-type]
         with warnings.catch_warnings(action="ignore"):

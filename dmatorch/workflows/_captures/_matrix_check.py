@@ -5,7 +5,14 @@ import math
 import torch
 
 from dmatorch.system import Sensing, factorise
-from dmatorch.workflows._captures._noise import Noise, energy, of_frames, outside, spread
+from dmatorch.workflows._captures._noise import (
+    Noise,
+    energy,
+    of_frames,
+    of_subcarriers,
+    outside,
+    spread,
+)
 
 _TRIED_FRAMES, _TRIED_VALUES = 16, 2**22
 _CALIBRATE = (
@@ -36,7 +43,7 @@ def _cause(w: torch.Tensor, sensing: Sensing, noise: Noise) -> str:
     def fits(changed: torch.Tensor) -> bool:
         """Whether noise is all that is left, or at least a twentieth of the misfit."""
         after = outside(changed, sensing)
-        return not after.excess_db(noise) or 20 * after.variance.sum() < before.variance.sum()
+        return not after.excess_db(noise) or bool(20 * after.variance.sum() < before.variance.sum())
 
     states = w.unflatten(-1, (sensing.num_states, sensing.num_chains))
     changes = {
@@ -70,8 +77,7 @@ def _ramp(w: torch.Tensor, sensing: Sensing) -> torch.Tensor:
     """The turns a state `(B,)` whose removal brings most of each frame into F's columns."""
     P, C, N = sensing.num_states, sensing.num_chains, sensing.num_elements
     band, peaks = spread(w.shape[1], _TRIED_VALUES // (4 * P * C * N)), []
-    few = sensing.weights[..., band, :, :] if sensing.per_subcarrier else sensing.weights
-    basis = torch.linalg.qr(sensing.with_weights(few).matrix).Q.conj()
+    basis = torch.linalg.qr(of_subcarriers(sensing, band).matrix).Q.conj()
     for frame, rows in enumerate(w[:, band, 0]):
         products = rows.unsqueeze(-1) * (basis[frame] if sensing.batch_shape else basis)
         spectra = torch.fft.fft(products.unflatten(-2, (P, C)).sum(-2), 4 * P, dim=-2)

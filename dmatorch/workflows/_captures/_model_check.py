@@ -17,13 +17,14 @@ from dmatorch.workflows._captures._noise import (
     best_noise,
     energy,
     of_frames,
+    of_subcarriers,
     spread,
     stated,
     whitened,
 )
 from dmatorch.workflows._captures._symbol_check import check_symbols
 
-_CHECKED_VALUES, _CHECKED_FRAMES = 2**21, 500
+_CHECKED_VALUES, _CHECKED_FRAMES, _CHECKED_SUBCARRIERS = 2**21, 500, 256
 _PRIOR_FLOOR = 1e-4  # A prior always assumes a little noise, and leaves that much unexplained.
 
 Pilots = torch.Tensor | ResourceGrid
@@ -41,7 +42,7 @@ def find_misfits(
 ) -> list[str]:
     """How frames contradict what is said of them, one sentence for each misfit.
 
-    A sentence names a cause only if the frames fit once that cause is undone. Up to 500 evenly
+    A sentence names a cause only if the data show it. Up to 500 evenly
     spaced frames are checked; those that are all zero or not finite are passed over.
 
     Args:
@@ -85,6 +86,8 @@ def find_misfits(
             raise ValueError("frames on a grid need the constellation of their data")
         found, noise = check_grid_frames(y, live, sensing, pilots, constellation, estimate)
     else:
+        band = spread(y.shape[1], _CHECKED_SUBCARRIERS)
+        y, sensing = y[:, band], of_subcarriers(sensing, band)
         found, noise = _check_paper_frames(y, sensing, pilots[index], constellation, noise_variance)
     if noise is not None and noise_variance is not None:
         found.append(_check_stated(stated(y, noise_variance).floored(y), noise))
@@ -162,6 +165,6 @@ def _check_residual(y: torch.Tensor, residual: torch.Tensor, noise: Noise) -> st
     if not (excess := Noise(share * energy(y) / size, size).excess_db(noise)):
         return None
     return (
-        f"the estimate leaves {excess:.1f} dB more than the noise although the frames fit, so the "
-        "prior does not suit these channels; check --waveguide and the elements' order"
+        f"the frames fit, but the estimate leaves {excess:.1f} dB more than the noise; if there "
+        "is one, the prior does not suit these channels: check --waveguide and the elements' order"
     )

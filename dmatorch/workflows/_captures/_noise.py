@@ -109,11 +109,13 @@ def whitened(y: torch.Tensor, sensing: Sensing) -> tuple[torch.Tensor, Sensing, 
     y, sensing = y.detach().to("cpu", torch.complex128), sensing.to("cpu", torch.complex128)
     y, sensing = sensing.whiten(y), sensing.whitened()
     live = (y != 0).any((0, 2, 3)) | (len(y) == 0)
-    if not live.all():
-        y = y[:, live]
-        if sensing.per_subcarrier:
-            sensing = sensing.with_weights(sensing.weights[..., live, :, :])
-    return y, sensing, live
+    return (y, sensing, live) if live.all() else (y[:, live], of_subcarriers(sensing, live), live)
+
+
+def of_subcarriers(sensing: Sensing, band: slice | torch.Tensor) -> Sensing:
+    """The weights on some subcarriers."""
+    F = sensing.weights
+    return sensing.with_weights(F[..., band, :, :]) if sensing.per_subcarrier else sensing
 
 
 def of_frames(sensing: Sensing, frames: slice | torch.Tensor) -> Sensing:

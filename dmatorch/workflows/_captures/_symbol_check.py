@@ -140,6 +140,6 @@ def _fit(
     left = _distance(turned.flatten(0, 1), known.flatten(0, 1)).variance.reshape(B, -1)
     left, best = left.nan_to_num(math.inf).min(1)
     error = left.maximum(noise.variance) / x.abs().square().mean(1)
-    cost = (T - 1) * error.log() + (T - count) * math.log(alphabet.order)
-    cost = float(cost.sum()) + B * math.log(turns.shape[1])
+    each = (T - 1) * error.log() + (T - count) * math.log(alphabet.order)
+    cost = float(each.sum()) + B * math.log(turns.shape[1])
     return _Fit(turns[..., 0].gather(1, best[:, None])[:, 0], Noise(left, T - 1), cost)
