@@ -79,8 +79,9 @@ class HeldOutBatches:
 
     @property
     def _size(self) -> int:
-        source = self.scenario.channels
-        values = self.scenario.num_users * source.num_subcarriers * source.num_elements
+        scenario, source = self.scenario, self.scenario.channels
+        copies = max(scenario.num_users, scenario.num_symbols // 16)
+        values = copies * source.num_subcarriers * source.num_elements
         return max(min(_HELD_OUT_FRAMES, _HELD_OUT_VALUES // values), 1)
 
 

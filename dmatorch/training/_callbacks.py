@@ -51,19 +51,23 @@ class SaveBestReceiver(lightning.Callback):
             score = _SCORES[module._metric].format(self._best["nmse_db"])
             words = f" (validation {score} over the nominal SNR range)" if record else ""
             print(f"Wrote {path}{words}")
-            if self._best.get("step") == 0:
+            if (start := self._best.get("start")) == self._best["nmse_db"]:
                 print("That is the start, on which training did not improve")
+            elif start is not None:
+                print(f"The start had a validation {_SCORES[module._metric].format(start)}")
 
     def state_dict(self) -> dict[str, Any]:
-        return self._best
+        return dict(self._best)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._best = state_dict
+        self._best = dict(state_dict)
 
     def _consider(self, score: Any, module: Any) -> None:
         self._validated_step = step = module.global_step
+        if step == 0:
+            self._best["start"] = float(score)
         if float(score) < self._best["nmse_db"]:
-            self._best = {"nmse_db": float(score), "record": module._record(), "step": step}
+            self._best |= {"nmse_db": float(score), "record": module._record()}
 
 
 class SaveConfig(SaveConfigCallback):

@@ -4,6 +4,7 @@ import math
 import warnings
 
 import torch
+from tqdm.auto import tqdm
 
 from dmatorch._core.linalg import unit_power
 from dmatorch.files import Examples
@@ -56,7 +57,8 @@ def denoised(
         example_sensing=F,
     )
     receiver, means = DMAParafacReceiver(F, 1, prior=prior), []
-    for index in wanted.split(max(_MOST_VALUES // (count * K * N), 1)):
+    chunks = wanted.split(max(_MOST_VALUES // (count * K * N), 1))
+    for index in tqdm(chunks, "Denoising the estimates", delay=2, leave=False, disable=None):
         y, share = (G[index] @ F.mT).unsqueeze(-2), nmse[index] / (1 + nmse[index])
         estimate = receiver(y, F.new_ones(1), noise_variance=share)
         means.append(estimate.effective_channel.where(estimate.valid[:, None, None], G[index]))

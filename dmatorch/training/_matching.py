@@ -10,6 +10,20 @@ from dmatorch.system.hardware import DMA
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._resume import same
 
+_MOST_IN_A_STEP = 2**29
+
+
+def check_step_size(data: FrameDataModule, num_samples: int) -> None:
+    """Refuse a step whose frames no memory holds, although each of its sizes is allowed."""
+    scenario = data.training_scenario
+    K, N = scenario.channels.num_subcarriers, scenario.channels.num_elements
+    size = data.batch_size * K * max(scenario.num_symbols * num_samples, scenario.num_users * N)
+    if size > _MOST_IN_A_STEP:
+        raise ValueError(
+            f"a step of {size:,} samples or channel entries is too large: the limit is "
+            f"{_MOST_IN_A_STEP:,}; lower data.batch_size, and raise accumulate_grad_batches"
+        )
+
 
 def match(receiver: Any, data: FrameDataModule, *, from_file: bool) -> None:
     """A saved receiver, or one without an array, takes that of the data."""

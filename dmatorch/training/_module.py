@@ -25,7 +25,7 @@ from dmatorch.training._batches import each_batch, running
 from dmatorch.training._config import noting_keywords
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._history import adapt, remember, seal
-from dmatorch.training._matching import match
+from dmatorch.training._matching import check_step_size, match
 from dmatorch.training._objective import LOSSES, Objective
 from dmatorch.training._optimiser import clip, scheduled_optimiser
 from dmatorch.training._recipe import Recipe
@@ -151,7 +151,10 @@ class ReceiverModule(lightning.LightningModule):
             if stage == "fit":
                 remember(self.receiver, TrainedFor(unrecorded=True))
             return
-        if not hasattr(self, "receiver"):
+        if hasattr(self, "receiver"):
+            check_step_size(data, self.receiver.sensing.num_samples)
+        else:
+            check_step_size(data, self._recipe.num_states * getattr(data.dma, "num_chains", 1))
             shown = self.trainer.is_global_zero and self.trainer.progress_bar_callback is not None
             snr_db, seed = self.hparams["snr_db"], self.hparams["seed"]
             self.receiver = self._recipe.build(data, snr_db, seed, progress=shown)

@@ -111,7 +111,11 @@ class Recipe:
                     snr_db=snr_db,
                     num_symbols=scenario.num_symbols,
                     generator=generator,
+                    dma=dma,
+                    progress=progress,
                 )
+            if progress and self.prior in _FITTED and examples is not None:
+                print(f"Fitting the {self.prior} prior to {len(examples):,} channels", flush=True)
             prior = None if self.prior is None else self._prior(data, examples, generator)
             if scenario.grid is not None:
                 return OFDMReceiver(

@@ -11,12 +11,9 @@ import torch
 from dmatorch._core.checks import check_positive, check_shape, check_spacing
 from dmatorch._core.limits import check_limit
 from dmatorch.files import Examples, check_waveguide_file, read_examples, read_weights
-from dmatorch.system import Scenario, waveguide_response
+from dmatorch.system import Scenario, nominal_waveguide, waveguide_response
 from dmatorch.system.channels import ChannelSource, ClusteredChannels, IIDChannels, RecordedChannels
 from dmatorch.system.hardware import DMA
-
-_LIGHT = 299_792_458.0
-_CARRIER, _WAVELENGTH = 28e9, 0.0107  # Those of the nominal waveguide.
 
 Waveguide = str | os.PathLike | torch.Tensor | None
 
@@ -48,7 +45,7 @@ def resolve_geometry(channels: object, dma: DMA | None, **stated: Any) -> Geomet
     for name, check, default in (
         ("shape", check_shape, default_shape(N or 16)),
         ("spacing", check_spacing, 0.5),
-        ("carrier_frequency", lambda value: check_positive("carrier_frequency", value), _CARRIER),
+        ("carrier_frequency", lambda value: check_positive("carrier_frequency", value), 28e9),
     ):
         own = getattr(dma or channels, name, default)
         found[name] = check(own if stated[name] is None else stated[name])
@@ -103,7 +100,8 @@ def resolve_waveguide(
     elif waveguide == "random" or (iid and not stated):
         m, origin = None, "random"
     elif nominal:
-        m, origin = _nominal(geometry, pitch), "the nominal"
+        along, carrier = geometry.spacing[1], geometry.carrier_frequency
+        m, origin = nominal_waveguide(geometry.shape, along, carrier, pitch), "the nominal"
     else:
         assert waveguide is not None
         check_waveguide_file(waveguide, for_prior=True)
@@ -180,22 +178,6 @@ def describe(scenario: Scenario, geometry: Geometry, origin: str, dma: DMA | Non
 
 def _gain_db(m: torch.Tensor) -> float:
     return float(10 * m.abs().square().mean().log10())
-
-
-def _nominal(geometry: Geometry, pitch: float | None) -> torch.Tensor:
-    """Without a pitch, the nominal waveguide scales with the wavelength."""
-    along = geometry.spacing[1]
-    if pitch is None:
-        return waveguide_response(geometry.shape, pitch=along * _WAVELENGTH)
-    implied = check_positive("pitch", pitch) * geometry.carrier_frequency / _LIGHT
-    if not 0.95 < implied / along < 1.05:
-        warnings.warn(
-            f"a pitch of {pitch:g} m is {implied:.3g} wavelengths at "
-            f"{geometry.carrier_frequency / 1e9:g} GHz, but the spacing along a waveguide is "
-            f"{along:g}; set spacing and carrier_frequency to match",
-            stacklevel=4,
-        )
-    return waveguide_response(geometry.shape, pitch=pitch)
 
 
 def _same(m: torch.Tensor, other: torch.Tensor) -> bool:
