@@ -1,6 +1,7 @@
 """What a user asked of `fit`: presets and recipes, read before Lightning sees them."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,6 +12,7 @@ from dmatorch._core.recipes import parse_yaml, read_recipe
 
 PRESETS = Path(__file__).with_name("presets")
 _BLOCKS = ("model", "data", "trainer")
+_ARRAY = ("shape", "spacing", "pitch", "carrier_frequency", "num_subcarriers", "num_chains")
 _CSV_LOGGER = "lightning.pytorch.loggers.CSVLogger"
 # What a run's config.yaml says beside `receiver` although nobody asked for it.
 _DEFAULTS = {"num_states": 32, "num_iterations": 2, "decisions": False, "prior": None}
@@ -43,7 +45,7 @@ def with_recipes_read(arguments: Sequence[str]) -> Iterator[str]:
             continue
         if not (value := value if equals else next(rest, "")):
             raise ValueError(f"{flag} needs a file or the name of a preset")
-        recipe = {block: _read(value)[0]} if block else _whole(value)
+        recipe = {block: _read(value)[0]} if block else _whole(value, _overridden(arguments))
         yield from ("--config", yaml.safe_dump(recipe, default_flow_style=True, width=2**30))
 
 
@@ -68,8 +70,20 @@ def _read(value: str) -> tuple[dict[Any, Any], Path]:
     return read_recipe(path), path.parent
 
 
-def _whole(value: str) -> dict[Any, Any]:
+def _overridden(arguments: Sequence[str]) -> tuple[str, ...]:
+    """The keys of a preset's data that a user's own array or channels replace."""
+    words = [part for word in arguments for part in word.split("=", 1)]
+    values = dict(itertools.pairwise(words))
+    if "--data.array" in values:
+        return _ARRAY
+    own = values.get("--data.channels", "iid") not in ("iid", "clustered")
+    return ("num_subcarriers",) * own
+
+
+def _whole(value: str, overridden: Sequence[str]) -> dict[Any, Any]:
     recipe, folder = _read(value)
+    if folder == PRESETS and "data" in recipe:
+        recipe["data"] = {key: v for key, v in recipe["data"].items() if key not in overridden}
     for name in _BLOCKS:
         if isinstance(recipe.get(name), str):
             recipe[name] = read_recipe(folder / recipe[name])

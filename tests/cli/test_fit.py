@@ -144,6 +144,13 @@ def test_a_preset_is_found_by_its_name_from_anywhere(tmp_path, monkeypatch, caps
     assert by_path["model"]["num_states"] == 4
 
 
+def test_a_presets_array_gives_way_to_the_users(capsys):
+    data = printed_config(capsys, "--config", "large_p16", "--data.array=mine.yaml")["data"]
+    assert (data["shape"], data["spacing"], data["num_subcarriers"]) == (None, None, None)
+    data = printed_config(capsys, "--config", "large_p16", "--data.channels", "mine.npy")["data"]
+    assert (data["shape"], data["num_subcarriers"]) == ([8, 16], None)
+
+
 def test_help_lists_every_preset_and_option(capsys):
     config = printed_config(capsys)
     with pytest.raises(SystemExit):
