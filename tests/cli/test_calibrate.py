@@ -124,3 +124,22 @@ def test_refusals_write_nothing(run, flags, cause):
     assert cause in err
     assert err.count("\n") == 1
     assert not list(Path().glob("no.*"))
+
+
+def test_als_and_weak_elements_are_named_when_noise_shows_their_harm(run):
+    assert run("estimate capture_b.npz --method als --out als.npz --quiet").err == ""
+    assert run("calibrate als.npz --shape 3 4 --out m.npz --quiet").err == ""
+    generator = torch.Generator().manual_seed(1)
+    H, F = (
+        ClusteredChannels(SHAPE).sample(300, generator=generator),
+        read_array("capture_b.npz", "F"),
+    )
+    lossy = dmatorch.waveguide_response(SHAPE, attenuation=143.0)
+    y = dmatorch.transmit(H, lossy, H.new_ones(10), F, noise_variance=0.8, generator=generator)
+    write_arrays("lossy.npz", {"Y": y, "F": F, "pilots": 1})
+    run("estimate lossy.npz --out closed.npz")
+    err = run("calibrate closed.npz --shape 3 4 --out m.npz").err
+    assert "3, 7, 11 are weaker than their noise" in err
+    assert "ALS" not in err
+    np.savez("als.npz", **dict(np.load("closed.npz")) | {"receiver": "als"})
+    assert "ALS" in run("calibrate als.npz --shape 3 4 --out m.npz").err

@@ -1,20 +1,12 @@
-"""Calibrate the waveguides from result files, and report how far to trust the outcome."""
+"""The waveguide response from estimates of G, with its ramps, α and β, and any doubts."""
 
 import math
-import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from tqdm.auto import tqdm
 
-from dmatorch._core.paths import StrPath, atomic_path, check_not_input, check_output_path
-from dmatorch.evaluation import add_legend, curve_style, new_figure, save_figure
-from dmatorch.files import SUFFIXES, ArrayFile, Frames, prior_free_channels, write_stored
 from dmatorch.receivers.calibration import (
     Calibration,
     WaveguideCalibrator,
@@ -25,171 +17,109 @@ from dmatorch.receivers.calibration import (
 )
 from dmatorch.system import waveguide_response
 
-_CHUNK_FRAMES = 1024
-_DIRECTION_FRAMES = 4096
-_ROUGH_DB = -20.0  # An error of 10%: 0.6 dB and 4° an element.
-_LEGEND_ENTRIES = 8
-_RAMPS = {
-    "convention": "unknown, and set to zero; --known-direction or --nominal removes them",
-    "model": "assumed to be those of --nominal, not measured",
-    "direction": "measured, taking the known direction as exact",
-}
+_ROUGH = 0.01  # An error of 10%: 0.6 dB and 4° an element.
+_CLEAN = 10.0  # Above this SNR at every element, ALS moved α by about 1% at most.
 
 
-class Direction(NamedTuple):
-    """A result for a source at known angles in degrees, and the spacing in wavelengths."""
+class KnownDirection(NamedTuple):
+    """`frames` whose dominant path has these angles in radians, as in `steering_vector`."""
 
-    path: StrPath
+    frames: torch.Tensor
     azimuth: float
     elevation: float
-    spacing: tuple[float, float]
 
 
-def calibrate_results(
-    paths: Sequence[StrPath],
-    out: StrPath,
+@dataclass(frozen=True, eq=False)
+class WaveguideReport:
+    """The `calibration` that holds m, the `fit` of α and β if there is a pitch, and `doubts`."""
+
+    calibration: Calibration
+    fit: WaveguideFit | None
+    doubts: tuple[str, ...]
+
+
+def calibrate_estimates(
+    effective_channels: torch.Tensor | Iterable[torch.Tensor],
     *,
     shape: tuple[int, int],
-    pitch: float | None,
-    direction: Direction | None,
-    nominal: Sequence[float] | None,
-    progress: bool,
-) -> str:
-    """Write m to `out` and its plot beside it, and return a summary. `nominal` is (α, β)."""
-    if len({Path(path).expanduser().resolve() for path in paths}) < len(paths):
-        raise ValueError("a result is given twice, which would understate the error")
-    doubts: list[str] = []
+    pitch: float | None = None,
+    nominal: Sequence[float] | None = None,
+    known_direction: KnownDirection | None = None,
+    spacing: float | tuple[float, float] = 0.5,
+    from_als: bool = False,
+) -> WaveguideReport:
+    """What `dmatorch calibrate` does with results: find m, remove its ramps, fit α and β, check.
+
+    Args:
+        effective_channels: estimates `(frames, K, N)` made without a prior, whole or in pieces.
+        shape: `(D, L)`.
+        pitch: the distance between elements along a waveguide in metres, to fit α and β.
+        nominal: the design's (α, β), whose scale and ramps m then takes. With a known direction
+            it only picks the alias of β.
+        known_direction: estimates from one direction, which measure the ramps.
+        spacing: in wavelengths, for that direction.
+        from_als: whether `als` made the estimates, which is a reason for doubt in noise.
+
+    Raises:
+        ValueError: if the frames do not determine m.
+    """
     model = beta = None
-    if nominal is not None and pitch is not None:
+    if nominal is not None:
+        if pitch is None:
+            raise ValueError("the nominal α and β are per metre, so they need a pitch (--pitch)")
         alpha, beta = nominal
         model = waveguide_response(shape, attenuation=alpha, wavenumber=beta, pitch=pitch)
-    with ExitStack() as stack:
-        inputs = [*paths, direction.path] if direction else list(paths)
-        opened = [_open(path, shape, stack, doubts) for path in inputs]
-        plot = check_output_path(out, SUFFIXES).with_suffix(".png")
-        check_not_input(out, inputs)
-        check_output_path(plot, (".png",))
-        calibration = _calibrate(opened[: len(paths)], shape, progress)
-        if direction is not None:
-            calibration = align_to_direction(
-                calibration,
-                opened[-1][:_DIRECTION_FRAMES],
-                azimuth=math.radians(direction.azimuth),
-                elevation=math.radians(direction.elevation),
-                spacing=direction.spacing,
-            )
-        elif model is not None:
-            calibration = align_to_model(calibration, model)
-
-    error_db = 10 * math.log10(max(calibration.expected_nmse, 1e-30))
-    if error_db > _ROUGH_DB:
+    calibration = aligned_waveguide(effective_channels, shape, model, known_direction, spacing)
+    doubts = waveguide_doubts(calibration)
+    if from_als and (calibration.element_snr is None or calibration.element_snr.min() < _CLEAN):
         doubts.append(
-            f"m is rough, with an expected NMSE of {error_db:.1f} dB; check --shape and the "
-            "elements' order, or add frames from other places"
+            "the estimates come from ALS, which in noise shrinks the weak elements, so that α "
+            "reads too high; estimate again with the closed form"
         )
-    variables: dict[str, Any] = {
-        "waveguide": calibration.waveguide,
-        "shape": shape,
-        "expected_nmse_db": error_db,
-        "ramp": calibration.ramp,
-        "num_frames": calibration.num_frames,
-        "warnings": "\n".join(doubts),
-    }
-    rows = {
-        "frames": f"{calibration.num_frames:,} used, {calibration.num_skipped:,} skipped",
-        "expected NMSE": f"{error_db:.1f} dB, up to a complex scale and the phase ramps",
-        "phase ramps": _RAMPS[calibration.ramp],
-        "dead elements": _listing(calibration.dead),
-    }
-    if direction is not None:
-        rows["phase ramps"] += " (spacing {:g} and {:g} wavelengths)".format(*direction.spacing)
     if pitch is None:
-        rows["alpha, beta"] = "not fitted; give --pitch"
-    else:
-        fit = fit_waveguide(calibration, pitch=pitch, nominal_wavenumber=beta)
-        names = ("attenuation", "attenuation_error", "wavenumber", "wavenumber_error")
-        variables |= {name: getattr(fit, name) for name in names} | {"pitch": pitch}
-        rows |= _fit_rows(fit)
-    if doubts:
-        rows["trust"] = "DOUBTFUL; see the warning"
-
-    with atomic_path(out) as arrays, atomic_path(plot) as picture:
-        write_stored(arrays, "calibration", variables)
-        save_figure(_plot(calibration, error_db, doubtful=bool(doubts)), picture)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
-    lines = [f"  {name:<15} {text}" for name, text in rows.items()]
-    head = f"D = {shape[0]} waveguides of L = {shape[1]} elements"
-    return "\n".join([head, *lines, f"Wrote waveguide to {out}, and its plot to {plot}"])
+        return WaveguideReport(calibration, None, tuple(doubts))
+    fit = fit_waveguide(calibration, pitch=pitch, nominal_wavenumber=beta)
+    return WaveguideReport(calibration, fit, tuple(doubts))
 
 
-def _open(path: StrPath, shape: tuple[int, int], stack: ExitStack, doubts: list[str]) -> Frames:
-    frames, misfits = prior_free_channels(stack.enter_context(ArrayFile(path)), path)
-    if frames.shape[-1] != math.prod(shape):
-        raise ValueError(
-            f"{path} has N = {frames.shape[-1]} elements, not --shape {shape[0]} x {shape[1]}"
-        )
-    doubts += [f"the capture behind {path} did not fit the model: {misfit}" for misfit in misfits]
-    return frames
-
-
-def _calibrate(results: Sequence[Frames], shape: tuple[int, int], progress: bool) -> Calibration:
+def aligned_waveguide(
+    pieces: torch.Tensor | Iterable[torch.Tensor],
+    shape: tuple[int, int],
+    model: torch.Tensor | None,
+    direction: KnownDirection | None,
+    spacing: float | tuple[float, float],
+) -> Calibration:
+    """m with the ramps of the `direction`, or else of the `model`, or else of the convention."""
     calibrator = WaveguideCalibrator(shape)
-    with tqdm(total=sum(map(len, results)), unit="frame", disable=not progress, delay=1) as bar:
-        for frames in results:
-            for start in range(0, len(frames), _CHUNK_FRAMES):
-                chunk = frames[start : start + _CHUNK_FRAMES]
-                calibrator.update(chunk)
-                bar.update(len(chunk))
-        calibration = calibrator.result()
+    for G in [pieces] if hasattr(pieces, "shape") else pieces:
+        calibrator.update(G)  # type: ignore[arg-type]
+    calibration = calibrator.result()
     if calibration.problem is not None:
         raise ValueError(f"the frames do not determine the waveguide: {calibration.problem}")
-    return calibration
+    if direction is None:
+        return calibration if model is None else align_to_model(calibration, model)
+    G, azimuth, elevation = direction
+    return align_to_direction(calibration, G, azimuth=azimuth, elevation=elevation, spacing=spacing)
 
 
-def _fit_rows(fit: WaveguideFit) -> dict[str, str]:
-    beta = "unknown: it is the ramp along the waveguides, which only --known-direction measures"
-    if not math.isnan(fit.wavenumber):
-        beta = (
-            f"{fit.wavenumber:.1f} rad/m, {_error(fit.wavenumber_error)}; any multiple of "
-            f"{fit.wavenumber_period:.1f} may be added"
+def waveguide_doubts(calibration: Calibration) -> list[str]:
+    """What the frames themselves show against m."""
+    doubts, snr, weak = [], calibration.element_snr, []
+    if snr is not None:
+        # One that is dead among strong ones is no reason for doubt.
+        faint = (snr < 1) & ((calibration.waveguide != 0) | (snr.median() < 10))
+        weak = faint.nonzero().flatten().tolist()
+    if weak:
+        doubts.append(
+            f"elements {', '.join(map(str, weak))} are weaker than their noise, so they may pass "
+            "for dead and α reads too low; record at a higher SNR, or with more states or symbols"
         )
-    return {
-        "alpha": f"{fit.attenuation:.2f} Np/m, {_error(fit.attenuation_error)}",
-        "beta": beta,
-        "off that model": _listing(fit.departing),
-    }
+    if calibration.expected_nmse > _ROUGH:
+        advice = "" if weak else "; add frames from other places, and check the shape and order"
+        doubts.append(f"m is rough, with an expected NMSE of {in_db(calibration):.1f} dB{advice}")
+    return doubts
 
 
-def _error(value: float) -> str:
-    return f"standard error {'unknown' if math.isnan(value) else format(value, '.2g')}"
-
-
-def _listing(elements: Sequence[int]) -> str:
-    return f"n = {', '.join(map(str, elements))}, counting from 0" if elements else "none"
-
-
-def _plot(calibration: Calibration, error_db: float, *, doubtful: bool) -> Figure:
-    m = calibration.waveguide.reshape(calibration.shape)
-    m = torch.where(m == 0, torch.nan, m)
-    figure, (gain, phase) = new_figure(1, 2)
-    for d, row in enumerate(m):
-        style = curve_style(d)
-        gain.plot(20 * row.abs().log10(), label=f"waveguide {d}", **style)
-        # Phases wrap, so a line between two of them would mislead.
-        style["linestyle"] = "none"
-        phase.plot(row.angle().rad2deg(), **style)
-    gain.set_ylabel("|m| (dB)")
-    phase.set_ylabel("phase of m (degrees)")
-    for ax in (gain, phase):
-        ax.set_xlabel("element along the waveguide")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if len(m) <= _LEGEND_ENTRIES:
-        add_legend(gain, gain)
-    ramps = {"convention": "unknown", "model": "assumed", "direction": "measured"}[calibration.ramp]
-    figure.suptitle(
-        f"{'DOUBTFUL: ' if doubtful else ''}{calibration.num_frames:,} frames, expected NMSE "
-        f"{error_db:.1f} dB, phase ramps {ramps}, dead elements: {len(calibration.dead)}",
-        fontsize=10,
-    )
-    return figure
+def in_db(calibration: Calibration) -> float:
+    """The expected NMSE in dB."""
+    return 10 * math.log10(max(calibration.expected_nmse, 1e-30))

@@ -1,0 +1,163 @@
+"""An array's whole description from its captures: first its weights, and through them m."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import torch
+from tqdm.auto import tqdm
+
+from dmatorch._core.linalg import power
+from dmatorch.receivers import closed_form
+from dmatorch.receivers.calibration import (
+    PARTS,
+    ArrayCalibration,
+    check_learn,
+    fit_array,
+    paired,
+)
+from dmatorch.system.hardware import DMA
+from dmatorch.workflows._calibration._waveguide import (
+    KnownDirection,
+    aligned_waveguide,
+    waveguide_doubts,
+)
+
+Pieces = Callable[[], Iterable[tuple[torch.Tensor, torch.Tensor]]]
+
+_MOST_FREELY_COUPLED = 64  # By default; more elements take long.
+_SIGNIFICANT = 4.0  # Times its own expected error, by which m must differ from the nominal one.
+_SILENT = 0.01
+
+
+def calibrate_array(
+    dma: DMA,
+    y: torch.Tensor | Sequence[torch.Tensor],
+    training_matrix: torch.Tensor | Sequence[torch.Tensor],
+    *,
+    learn: str | Collection[str] | None = None,
+    known_direction: KnownDirection | None = None,
+    progress: bool = False,
+) -> ArrayCalibration:
+    """What `dmatorch calibrate --array` does: `fit_dma` with the figures of its checks, and then m.
+
+    Args:
+        dma: the nominal model.
+        y: frames `(..., K, T, M)`, or a list of captures.
+        training_matrix: the nominal F that was sent, or one for each capture.
+        learn: as for `fit_dma`, and also `"waveguide"`. By default, all that `dma` has of
+            elements with states, Q and m, and the coupling: as a free matrix if there are 3 states
+            for each element on a chain and at most 64 elements, and otherwise as `"kappa_eta"`.
+        known_direction: frames y from one direction, sent with the first capture's F. They measure
+            the phase ramps of m, which are otherwise taken from the nominal m.
+        progress: whether to count the fit's steps on standard error.
+
+    Raises:
+        ValueError: as `fit_dma` does. If only m is left undetermined, `doubts` says so.
+    """
+    if isinstance(y, Iterator) or isinstance(training_matrix, Iterator):
+        raise TypeError("the captures are read twice, so they must be lists and not iterators")
+    return calibrate_pieces(
+        dma, lambda: paired(y, training_matrix), learn, known_direction, None, progress
+    )
+
+
+def calibrate_pieces(
+    dma: DMA,
+    pieces: Pieces,
+    learn: str | Collection[str] | None,
+    direction: KnownDirection | None,
+    direction_matrix: torch.Tensor | None,
+    progress: bool,
+) -> ArrayCalibration:
+    """`calibrate_array` for frames that `pieces` yields anew at each call, each with its one F."""
+    if not isinstance(dma, DMA):
+        raise TypeError(f"dma must be the nominal DMA, got {type(dma).__name__}")
+    has_ramps = dma.waveguide is not None or direction is not None
+    learn = _default_parts(dma, pieces, has_ramps) if learn is None else learn
+    parts = check_learn(dma, learn, (*PARTS, "waveguide"))
+    if "waveguide" in parts and not has_ramps:
+        raise ValueError(
+            "frames leave the phase ramps of m open, so learning the waveguide needs a nominal one "
+            "in the array's description, or frames from a known direction"
+        )
+    if "waveguide" not in parts and direction is not None:
+        raise ValueError("a known direction serves only the waveguide, which is not being learned")
+    with tqdm(unit=" steps", disable=not progress, delay=2, mininterval=1, leave=False) as bar:
+        found = fit_array(dma, pieces(), parts, bar.update)
+    if "waveguide" not in parts:
+        return found
+    try:
+        return _with_waveguide(found, pieces, direction, direction_matrix)
+    except ValueError as error:
+        if parts == {"waveguide"}:
+            raise
+        return replace(found, doubts=(*found.doubts, f"m was not calibrated, since {error}"))
+
+
+def _default_parts(dma: DMA, pieces: Pieces, has_ramps: bool) -> list[str]:
+    enough, states = 3 * dma.num_elements // dma.num_chains, set[tuple[complex, ...]]()
+    for _, F in pieces():
+        states.update(map(tuple, F.tolist()))
+        if len(states) >= enough:
+            break
+    few = dma.num_elements <= _MOST_FREELY_COUPLED
+    # The built-in model would replace a given matrix, and needs m.
+    built_in = dma.waveguide is not None and (dma.coupling is None or dma.coupling.ndim == 1)
+    free = few and len(states) >= enough
+    band = dma.frequencies is not None and bool((dma.frequencies != dma.carrier_frequency).any())
+    wanted = {
+        "elements": dma.table is not None,
+        "coupling": free,
+        "kappa_eta": built_in and not free,
+        "quality_factor": band and dma.quality_factor is not None,
+        "waveguide": has_ramps,
+    }
+    return [part for part, possible in wanted.items() if possible] or ["coupling"]
+
+
+@torch.no_grad()
+def _with_waveguide(
+    found: ArrayCalibration,
+    pieces: Pieces,
+    direction: KnownDirection | None,
+    direction_matrix: torch.Tensor | None,
+) -> ArrayCalibration:
+    dma, stuck = found.dma, list(found.stuck or ())
+    N, powers = dma.num_elements, list[torch.Tensor]()
+
+    def estimate(y: torch.Tensor, F: torch.Tensor) -> torch.Tensor:
+        # Any pilot will do, since a frame's scale does not matter.
+        y = y.cdouble()
+        G = closed_form(y, dma(F.to(y)), y.new_ones(1)).effective_channel.cpu()
+        shares = (power(G) / power(G).sum((-2, -1), keepdim=True)).nan_to_num()
+        powers[:] = [sum(powers, shares.reshape(-1, N).sum(0))]
+        G[..., stuck] = 0  # One of them holds all that does not switch, which is not its channel.
+        return G
+
+    if direction is not None:
+        F = next(iter(pieces()))[1] if direction_matrix is None else direction_matrix
+        direction = direction._replace(frames=estimate(direction.frames, F))
+    estimates = (estimate(y, F) for y, F in pieces() if len(F) * dma.num_chains >= N)
+    calibration = aligned_waveguide(estimates, dma.shape, dma.waveguide, direction, dma.spacing)
+    found = replace(
+        found, waveguide=calibration, doubts=(*found.doubts, *waveguide_doubts(calibration))
+    )
+
+    m = calibration.waveguide
+    known = torch.ones_like(m) if dma.waveguide is None else dma.waveguide.to(m)
+    live = m != 0
+    turn = torch.vdot(m, known).angle()
+    m = m * torch.polar(known[live].norm() / m.norm(), turn)
+    change = power(m - known)[live].sum() / power(m).sum()
+    m = m.where(live & (change > _SIGNIFICANT * calibration.expected_nmse), known)
+    if (W := dma.coupling_matrix) is None:
+        m = m.where(live | (powers[0] > _SILENT * powers[0].median()), 0)
+    else:
+        m = m.where(known != 0, 0)
+    if m.equal(known):
+        return found
+    changes = {"waveguide": m if dma.waveguide is None else m.to(dma.waveguide.device)}
+    if W is not None:  # The weights depend on diag(m)⁻¹·W·diag(m), and must stay as fitted.
+        ratio = (m / known).where(known != 0, 1).to(W.device)
+        changes["coupling"] = ratio[:, None] * W / ratio
+    return replace(found, dma=dma.replace(**changes), fitted=found.fitted | {"waveguide": m})
