@@ -3,18 +3,15 @@
     python experiments/benchmark.py
 
 Every contender turns the same frames into G and s. They take turns, and each time is the median
-of its rounds. Trust the ratios more than the times, and run it on an idle machine.
+CPU time of its rounds. Trust the ratios more than the times, and run it on an idle machine.
 """
 
 import argparse
-import multiprocessing
 import os
-import resource
 import runpy
 import statistics
-import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,32 +23,39 @@ import numpy as np
 import torch
 
 import dmatorch
+from dmatorch import DMAParafacReceiver
+from dmatorch.analysis import all_pilots_error
 from dmatorch.receivers import split_rank_one
+from dmatorch.system import designs
 from dmatorch.system.channels import IIDChannels
 
 REFERENCE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "reference.py"))
 ITERATIONS, SNR_DB, MARGIN_DB = 5, 10.0, 0.05
 SLOW_FRAMES = 128  # The slow contenders' time per frame does not depend on the batch.
 STOCK, TUNED = "TensorLy, stock on PyTorch", "TensorLy, tuned on NumPy"
+PAPER_LAYER, RANK_ONE = "unrolled layer", "layer, rank_one=True"
 Contender = Callable[[torch.Tensor], torch.Tensor]
 
 
 class Bench:
     """Frames of the paper's sizes under one random F, and each way to get G from them."""
 
-    def __init__(self, batch_size: int) -> None:
+    def __init__(self, batch_size: int, snr_db: float = SNR_DB) -> None:
         generator = torch.Generator().manual_seed(0)
         self.beamformer = dmatorch.LorentzianBeamformer(32, 16, generator=generator)
         self.F, self.pilot = self.beamformer().detach(), torch.ones(1, dtype=torch.complex64)
         self.start = torch.randn(10, 16, dtype=torch.complex64, generator=generator)
         frames = dmatorch.Scenario().draw(batch_size, generator=generator)
-        noise = dmatorch.nominal_noise_variance(SNR_DB, 16)
+        noise = dmatorch.nominal_noise_variance(snr_db, 16)
         self.y = dmatorch.transmit(*frames, self.F, noise_variance=noise, generator=generator)
         self.G = frames.effective_channel
 
     def contenders(self, iterations: int) -> dict[str, Contender]:
         """By name; the first four are slow."""
-        layer = torch.no_grad()(dmatorch.DMAParafacReceiver(self.beamformer, iterations).forward)
+        layer, rank_one = (
+            torch.no_grad()(DMAParafacReceiver(self.beamformer, iterations, rank_one=held).forward)
+            for held in (False, True)
+        )
         als = partial(dmatorch.als, init=self.start, max_iterations=iterations, tolerance=0)
         return {
             STOCK: partial(self._loop, partial(REFERENCE["tensorly_als"], stock=True), iterations),
@@ -59,13 +63,14 @@ class Bench:
             "NumPy pinv": partial(self._loop, REFERENCE["pinv_als"], iterations),
             "batched torch pinv": partial(self._torch_pinv, iterations),
             "als": lambda y: als(y, self.F, self.pilot).effective_channel,
-            "unrolled layer": lambda y: layer(y, self.pilot).effective_channel,
+            PAPER_LAYER: lambda y: layer(y, self.pilot).effective_channel,
+            RANK_ONE: lambda y: rank_one(y, self.pilot).effective_channel,
             "closed form": lambda y: dmatorch.closed_form(y, self.F, self.pilot).effective_channel,
         }
 
     def forward_and_backward(self, y: torch.Tensor) -> torch.Tensor:
         """The gradient of the phases, and of y, through which `transmit` gets its own."""
-        layer, y = dmatorch.DMAParafacReceiver(self.beamformer, ITERATIONS), y.detach()
+        layer, y = DMAParafacReceiver(self.beamformer, ITERATIONS), y.detach()
         G = layer(y.requires_grad_(), self.pilot).effective_channel
         loss = dmatorch.nmse_db(G, self.G[: len(y)])
         return torch.autograd.grad(loss, [self.beamformer.phases, y])[0]
@@ -96,9 +101,9 @@ def microseconds(
             slow = "pinv" in name or "TensorLy" in name
             frames = y[:SLOW_FRAMES] if slow else y
             run(frames[:2] if slow else frames)
-            began = time.perf_counter()
+            began = time.process_time()
             run(frames)
-            times[name].append(1e6 * (time.perf_counter() - began) / len(frames))
+            times[name].append(1e6 * (time.process_time() - began) / len(frames))
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -107,13 +112,18 @@ def throughput(bench: Bench, rounds: int) -> None:
     contenders = bench.contenders(ITERATIONS)
     contenders["layer, forward and backward"] = bench.forward_and_backward
     contenders["matched filter alone"] = lambda y: y @ bench.F.conj()
-    batch, alone = (microseconds(contenders, y, rounds) for y in (bench.y, bench.y[:1]))
+    batch = microseconds(contenders, bench.y, rounds)
+    alone = microseconds(contenders, bench.y[:1], 5 * rounds)
     print(f"Batch {len(bench.y)}, {ITERATIONS} iterations, {SNR_DB:g} dB nominal SNR")
-    print(f"{'':30}{'µs a frame':>12}{'x stock':>10}{'x tuned':>10}{'one frame, µs':>15}")
+    print(
+        f"{'':30}{'µs a frame':>12}{'x stock':>10}{'x tuned':>10}{'alone, µs':>12}{'x tuned':>10}"
+    )
     for name, value in batch.items():
         ratios = f"{batch[STOCK] / value:10.1f}{batch[TUNED] / value:10.1f}"
-        print(f"{name:30}{value:12.1f}{ratios}{alone[name]:15.0f}")
-    ratio = batch["layer, forward and backward"] / batch["unrolled layer"]
+        print(
+            f"{name:30}{value:12.1f}{ratios}{alone[name]:12.0f}{alone[TUNED] / alone[name]:10.1f}"
+        )
+    ratio = batch["layer, forward and backward"] / batch[PAPER_LAYER]
     print(f"Forward and backward over forward alone: {ratio:.2f}")
 
 
@@ -134,49 +144,73 @@ def equal_accuracy(bench: Bench, rounds: int) -> None:
         print(f"{name:30}{count:12d}{nmse:12.2f}{times.get(name, float('nan')):15.1f}")
 
 
-def peak_mebibytes() -> float:
-    """This process's peak resident memory. Linux's `ru_maxrss` would include the parent's."""
-    if sys.platform == "linux":
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+def depth_and_accuracy(batch_size: int) -> None:
+    """How far each layer's NMSE lies above the closed form's, at 0 dB."""
+    bench, depths = Bench(batch_size, snr_db=0.0), (1, 2, 5, 20)
+    best = dmatorch.nmse_db(bench.contenders(1)["closed form"](bench.y), bench.G)
+    print(f"\nNMSE above the closed form's {best:.2f} dB at 0 dB nominal SNR, by depth")
+    print(f"{'':30}" + "".join(f"{depth:10d}" for depth in depths))
+    for name in (PAPER_LAYER, RANK_ONE):
+        errors = (dmatorch.nmse_db(bench.contenders(n)[name](bench.y), bench.G) for n in depths)
+        print(f"{name:30}" + "".join(f"{error - best:10.3f}" for error in errors))
 
 
-def training_step(N: int, batch_size: int = 32) -> tuple[float, float, float, float]:
-    """Seconds of a forward pass and of a training step; MiB before them and at the peak."""
-    torch.set_num_threads(1)
+def sensings(batch_size: int) -> None:
+    """How far the closed form with decisions lies above the error with every symbol known."""
     generator = torch.Generator().manual_seed(0)
-    layer = dmatorch.DMAParafacReceiver(
-        dmatorch.LorentzianBeamformer(2 * N, N, generator=generator)
-    )
-    frames = dmatorch.Scenario(channels=IIDChannels(8, N)).draw(batch_size, generator=generator)
-    noise, pilots = dmatorch.nominal_noise_variance(SNR_DB, N), frames.symbols[:, :1]
-    before, forward, whole = peak_mebibytes(), [], []
-    for _ in range(3 if N < 1024 else 1):
-        began = time.perf_counter()
-        y = dmatorch.transmit(*frames, layer.training_matrix, noise_variance=noise)
-        sent = time.perf_counter()
-        G = layer(y, pilots).effective_channel
-        forward.append(time.perf_counter() - sent)
-        dmatorch.nmse_db(G, frames.effective_channel).backward()
-        whole.append(time.perf_counter() - began)
-    return statistics.median(forward), statistics.median(whole), before, peak_mebibytes()
+    frames = dmatorch.Scenario().draw(batch_size, generator=generator)
+    print(f"\nClosed form with decisions above the all-pilots error at {SNR_DB:g} dB, 32 samples")
+    for per_subcarrier, C in ((True, 1), (False, 4), (True, 4)):
+        axes = (8,) if per_subcarrier else ()
+        F = designs.random_phases(32 // C, 16, batch_shape=axes, generator=generator)
+        sensing = dmatorch.Sensing(F, per_subcarrier=per_subcarrier, num_chains=C)
+        y, noise = dmatorch.simulate(frames, sensing, SNR_DB, generator=generator)
+        decided, known = (
+            dmatorch.closed_form(y, sensing, pilots, constellation=dmatorch.QAM(64))
+            for pilots in (frames.symbols[:, :1], frames.symbols)
+        )
+        errors = [(e.effective_channel - frames.effective_channel).norm() for e in (decided, known)]
+        bound = all_pilots_error(sensing, frames.symbols, noise_variance=noise, num_subcarriers=8)
+        print(
+            f"per_subcarrier={per_subcarrier!s:5} num_chains={C}: "
+            f"{20 * (errors[0] / errors[1]).log10():.3f} dB above the same frames as pilots, "
+            f"{10 * (errors[0] ** 2 / bound.sum()).log10():.3f} dB above the formula"
+        )
 
 
-def scaling(sizes: Sequence[int]) -> None:
-    """Each size runs in a process of its own, so that its peak memory is its own."""
-    print("\nBatch 32, P = 2N, 2 iterations")
-    print(
-        f"{'N':>6}{'forward, s':>14}{'training step, s':>18}{'peak MiB':>10}{'of which start':>16}"
-    )
-    for N in sizes:
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            forward, whole, before, peak = pool.apply(training_step, (N,))
-        print(f"{N:6d}{forward:14.3f}{whole:18.3f}{peak:10.0f}{before:16.0f}")
+def large_array(rounds: int, N: int = 512) -> None:
+    """The layer with a fixed F beside the one product that no receiver can avoid."""
+    generator = torch.Generator().manual_seed(0)
+    F = designs.random_phases(2 * N, N, generator=generator)
+    frames = dmatorch.Scenario(channels=IIDChannels(8, N)).draw(32, generator=generator)
+    y = dmatorch.simulate(frames, F, SNR_DB, generator=generator).y
+    layer, matched = DMAParafacReceiver(F, ITERATIONS, rank_one=True), F.conj().clone()
+    contenders: dict[str, Contender] = {
+        "layer": lambda y: layer(y, frames.symbols[:, :1]).effective_channel,
+        "filter": lambda y: y @ matched,
+    }
+    ours, floor = microseconds(contenders, y, rounds).values()
+    print(f"\nN = {N}, P = {2 * N}, batch 32, fixed F, {RANK_ONE}: {ours:.0f} µs a frame")
+    print(f"Over the matched filter alone: {ours / floor:.2f}")
 
 
 def main() -> None:
-    """Run the three parts."""
+    """Run the parts that were asked for."""
+    import benchmark_scaling as scaling
+
+    parts: dict[str, Callable[[], None]] = {
+        "throughput": lambda: throughput(Bench(args.batch), args.rounds),
+        "equal-accuracy": lambda: equal_accuracy(Bench(args.batch), args.rounds),
+        "depth": lambda: depth_and_accuracy(args.batch),
+        "sensing": lambda: sensings(args.batch),
+        "large": lambda: large_array(args.rounds),
+        "elements": lambda: scaling.elements(args.elements),
+        "geometric": scaling.geometric,
+        "coupling": scaling.coupling,
+        "subcarriers": scaling.subcarriers,
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--batch", type=int, default=1024)
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--elements", nargs="*", type=int, default=[16, 64, 256, 1024], metavar="N")
@@ -184,10 +218,8 @@ def main() -> None:
     if min(args.batch, args.rounds, *args.elements) < 1:
         parser.error("--batch, --rounds and --elements must be at least 1")
     torch.set_num_threads(1)
-    bench = Bench(args.batch)
-    throughput(bench, args.rounds)
-    equal_accuracy(bench, args.rounds)
-    scaling(args.elements)
+    for part in args.parts:
+        parts[part]()
 
 
 if __name__ == "__main__":

@@ -15,14 +15,14 @@ class RealStateModule(nn.Module):
     """
 
     def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
-        dtype = fn(torch.zeros(1, dtype=torch.float32)).dtype
+        dtype = fn(torch.zeros(1, dtype=torch.float32, device="cpu")).dtype
         if dtype not in (torch.float32, torch.float64):
             raise TypeError(
                 f"{type(self).__name__} cannot be cast to {dtype}, which would corrupt its "
                 "complex state; use torch.float32 for complex64 or torch.float64 for complex128"
             )
         for name, value in (*self.named_parameters(), *self.named_buffers()):
-            if value.is_complex() and not fn(torch.zeros(1, dtype=value.dtype)).is_complex():
+            if value.is_complex() and not fn(value.new_zeros(1)).is_complex():
                 raise TypeError(
                     f"casting to {dtype} would drop the imaginary part of {name}; "
                     "store it as real pairs, as torch.view_as_real gives"

@@ -25,6 +25,7 @@ from dmatorch.system.hardware import DMA
 from dmatorch.system._beamformers import FixedBeamformer as FixedBeamformer
 from dmatorch.system._constellation import Constellation as Constellation
 from dmatorch.system._grid import Neighbours as Neighbours
+from dmatorch.system._grid import nearest_of as nearest_of
 from dmatorch.system._grid import neighbours as neighbours
 from dmatorch.system._nominal import nominal_waveguide as nominal_waveguide
 from dmatorch.system._sensing import Factorisation as Factorisation

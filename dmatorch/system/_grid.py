@@ -190,6 +190,17 @@ def neighbours(grid: ResourceGrid) -> Neighbours:
     return grid._neighbours
 
 
+def nearest_of(carriers: torch.Tensor, targets: torch.Tensor, count: int) -> torch.Tensor:
+    """For each of `targets`, up to `count` of the ascending `carriers`, the nearest first."""
+    first = (torch.searchsorted(carriers, targets) - count).clamp(
+        0, max(len(carriers) - 2 * count, 0)
+    )
+    near = carriers[
+        first[:, None] + torch.arange(min(2 * count, len(carriers)), device=first.device)
+    ]
+    return near.gather(1, (near - targets[:, None]).abs().argsort(stable=True))[:, :count]
+
+
 def _check_sizes(num_users: int, num_subcarriers: int, num_symbols: int) -> None:
     check_limit("num_users", num_users, "users")
     check_limit("num_subcarriers", num_subcarriers, "subcarriers")
@@ -239,12 +250,9 @@ def _find_neighbours(pilots: torch.Tensor, active: torch.Tensor) -> Neighbours:
         )
     needy = (active & ~_separable(grams)).nonzero().flatten()
     carriers = (pilots != 0).any(2).any(0).nonzero().flatten()
-    most = min(2 * _MOST_NEIGHBOURS * U, len(carriers))
-    first = (torch.searchsorted(carriers, needy) - most).clamp(0, max(len(carriers) - 2 * most, 0))
-    near = carriers[first[:, None] + torch.arange(min(2 * most, len(carriers)))]
-    near = near.gather(1, (near - needy[:, None]).abs().argsort(stable=True))
+    near = nearest_of(carriers, needy, 2 * _MOST_NEIGHBOURS * U)
     total = grams.new_zeros(len(needy), U, U)
-    for count in range(1, min(_MOST_NEIGHBOURS * U, most) + 1):
+    for count in range(1, min(_MOST_NEIGHBOURS * U, len(carriers)) + 1):
         total += grams[near[:, count - 1]]
         if (enough := _separable(total)).all():  # Twice as many also give each channel's slope.
             return Neighbours(needy, near[:, : 2 * count])

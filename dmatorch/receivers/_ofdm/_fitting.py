@@ -1,18 +1,20 @@
 """Least-squares channels `(B, K, U, D)` for the symbols `(B, K, T, U)` that arrived."""
 
 import warnings
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
 
 from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import nonzero, power
-from dmatorch.receivers._ofdm._pilots import delay_turn, interpolate, missed_share
+from dmatorch.receivers._ofdm._pilots import delay_turn, interpolate, interpolate_long, missed_share
 from dmatorch.system import Factorisation, Neighbours, ResourceGrid, neighbours
 
-# Interpolated channels are taken to miss at least the first share of the signal. Past the second,
-# data could lock onto a channel that is turned by a symmetry of the constellation.
-_LEAST_MISSED, _MOST_MISSED = 0.003, 0.3
+# Shares of the signal that interpolated channels miss: the least that is assumed, that which shows
+# long delays, that past which data often lock onto a channel that is turned by a symmetry of the
+# constellation, and that past which they can do nothing else.
+_LEAST_MISSED, _LONG_MISSED, _DOUBTFUL, _MOST_MISSED = 0.003, 0.01, 0.3, 0.75
 # On 3GPP urban channels, that befalls about this many times the missed share of the subcarriers.
 _SLIPS = 2.5
 
@@ -52,6 +54,15 @@ class Layout:
         )
         self.adjacent = (is_active[1:] & is_active[:-1]).nonzero().flatten().to(device)
         self.neighbours = Neighbours(*(indices.to(device) for indices in neighbours(grid)))
+        self._pilots_on_cpu = grid.pilots.permute(1, 2, 0)
+
+    @cached_property
+    def heard(self) -> list[torch.Tensor] | None:
+        """For each user, the subcarriers whose own pilots give its channel; None if one has few."""
+        pilots = self._pilots_on_cpu
+        resolved = (torch.linalg.pinv(pilots, rtol=1e-3) @ pilots).diagonal(dim1=-2, dim2=-1).real
+        carriers = [(user > 0.99).nonzero().flatten() for user in resolved.mT]
+        return carriers if min(map(len, carriers)) > 2 else None
 
     def over_data(self, values: torch.Tensor) -> torch.Tensor:
         """The mean `(B, K, 1, U)` of `values (B, K, T, U)` over each subcarrier's data."""
@@ -71,46 +82,45 @@ class Fitter:
     ) -> None:
         self._y, self._noise, self._layout, self._factors = y, noise, layout, factors
         self._missed = torch.full_like(noise, _LEAST_MISSED)
+        self._long: torch.Tensor | None = None
         self._interpolated: tuple[torch.Tensor, torch.Tensor] | None = None
 
     def interpolate(self, pilots: torch.Tensor) -> None:
         """Take the channels between pilots from `pilots (B, K, T, U)`, as they arrived."""
-        layout, factors = self._layout, self._factors
-        if not len(needy := layout.neighbours.needy):
-            return
-        gram, cross = pilots.mH @ pilots, pilots.mH @ self._y
-        if factors is not None:  # G is smooth over frequency, and A need not be.
-            cross = factors.solve(cross.movedim(2, 0)).movedim(0, 2)
-        level = nonzero(gram.diagonal(dim1=-2, dim2=-1).real).unsqueeze(-1)
-        channels, _ = interpolate(
-            gram, cross, layout.neighbours, torch.zeros_like(level[:, 0, :, 0])
-        )
-        turn = delay_turn((cross / level).index_copy(1, needy, channels), layout.adjacent)
-        channels, gains = interpolate(gram, cross, layout.neighbours, turn)
-        if factors is not None:
-            every = cross.index_copy(1, needy, channels)
-            channels = factors.expand(every.movedim(2, 0)).movedim(0, 2)[:, needy]
-        self._interpolated = channels, self._noise[:, None, None] * gains
+        if len(self._layout.neighbours.needy):
+            self._interpolated = self._between(pilots, long=False)
+        if self._interpolated is not None and self._long is not None:
+            (line, gains), long = self._interpolated, self._long[:, None, None]
+            filtered, noise = self._between(pilots, long=True)
+            self._interpolated = filtered.where(long.unsqueeze(-1), line), noise.where(long, gains)
 
-    def judge_interpolation(self) -> tuple[torch.Tensor, torch.Tensor]:
-        """Measure on the data how far to trust it. Returns the frames where it will do, and the
-        chance `(B, K)` that a subcarrier locks onto a wrong channel all the same."""
-        needy, doubt = self._layout.neighbours.needy, self._noise.new_zeros(self._y.shape[:2])
-        if self._interpolated is None or self._y.shape[-1] <= self._layout.pilots.shape[-1]:
+    def judge_interpolation(self, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """Interpolate, and measure on the data how far to trust it. Returns the frames where it
+        will do, and the chance `(B, K)` that a subcarrier locks onto a wrong channel even so."""
+        layout, doubt = self._layout, self._noise.new_zeros(self._y.shape[:2])
+        self.interpolate(pilots)
+        if self._interpolated is None or self._y.shape[-1] <= pilots.shape[-1]:
             return torch.ones_like(self._noise, dtype=torch.bool), doubt
-        is_data = self._layout.is_data[needy, :, 0]
-        missed = missed_share(self._y[:, needy], is_data, *self._interpolated, self._noise)
-        self._missed, lost = missed.clamp_min(_LEAST_MISSED), missed > _MOST_MISSED
-        if is_eager(lost) and lost.any():
+        needy = layout.neighbours.needy
+        measure = partial(missed_share, self._y[:, needy], layout.is_data[needy, :, 0], self._noise)
+        missed = measure(*self._interpolated)
+        hard = missed > _LONG_MISSED
+        if (not is_eager(hard) or hard.any()) and layout.heard is not None:
+            other = measure(*self._between(pilots, long=True))
+            self._long = hard & (other < 1.5 * missed)
+            missed = other.where(self._long, missed)
+            self.interpolate(pilots)
+        self._missed = missed.clamp_min(_LEAST_MISSED)
+        if is_eager(missed) and (missed > _DOUBTFUL).any():
             warnings.warn(
-                "the pilots are too far apart for the channels of some frames: between them, "
-                f"interpolation misses over {_MOST_MISSED:.0%} of the signal. Those frames are "
-                "not valid; put pilots on more subcarriers",
+                "the pilots are too far apart for the channels of some frames: interpolation "
+                f"misses over {_DOUBTFUL:.0%} of their signal, and past {_MOST_MISSED:.0%} a frame "
+                "is not valid; put pilots on more subcarriers",
                 RuntimeWarning,
                 stacklevel=2,
             )
         chance = (_SLIPS * missed.detach()).clamp_max(1).unsqueeze(1)
-        return ~lost, doubt.index_add(1, needy, chance.expand(-1, len(needy)))
+        return missed <= _MOST_MISSED, doubt.index_add(1, needy, chance.expand(-1, len(needy)))
 
     def fit(self, sent: torch.Tensor, uncertainty: Uncertainty | None = None) -> Fit:
         """(EᴴE + the covariance)⁻¹ EᴴY, for the pilots alone or with soft symbols E."""
@@ -135,3 +145,21 @@ class Fitter:
         inverse = torch.linalg.inv_ex(gram + covariance).inverse
         along = self._pilot_gains.reciprocal().lerp(gains.reciprocal(), resolved.square())
         return Fit(inverse @ (cross + covariance @ lacked), inverse, noise * gains, noise / along)
+
+    def _between(self, pilots: torch.Tensor, long: bool) -> tuple[torch.Tensor, torch.Tensor]:
+        """The channels on the needy subcarriers, and the variance of their noise."""
+        layout, factors, needy = self._layout, self._factors, self._layout.neighbours.needy
+        gram, cross = pilots.mH @ pilots, pilots.mH @ self._y
+        if factors is not None:  # G is smooth over frequency, and A need not be.
+            cross = factors.solve(cross.movedim(2, 0)).movedim(0, 2)
+        if long and layout.heard is not None:
+            channels, gains = interpolate_long(gram, cross, needy, layout.heard)
+        else:
+            level = nonzero(gram.diagonal(dim1=-2, dim2=-1).real).unsqueeze(-1)
+            channels, _ = interpolate(gram, cross, layout.neighbours, 0 * level[:, 0, :, 0])
+            turn = delay_turn((cross / level).index_copy(1, needy, channels), layout.adjacent)
+            channels, gains = interpolate(gram, cross, layout.neighbours, turn)
+        if factors is not None:
+            every = cross.index_copy(1, needy, channels)
+            channels = factors.expand(every.movedim(2, 0)).movedim(0, 2)[:, needy]
+        return channels, self._noise[:, None, None] * gains

@@ -71,9 +71,8 @@ class GridFrame:
 
         offset = self.noise.new_zeros(len(y), U)
         offset = self._find_offset(offset) if settings.frequency_offset else offset
-        self._fitter.interpolate(self._arriving_pilots(offset))
         heard = energy(y * (self.layout.pilots != 0).any(-1, keepdim=True), 3) > 0
-        usable, self._doubt = self._fitter.judge_interpolation()
+        usable, self._doubt = self._fitter.judge_interpolation(self._arriving_pilots(offset))
         self.found = heard & usable
         self.start = self._from_pilots(offset)
 

@@ -3,12 +3,13 @@
 import torch
 
 from dmatorch._core.linalg import energy, nonzero, power
-from dmatorch.system import Neighbours
+from dmatorch.system import Neighbours, nearest_of
 
 # The noise is measured on at most this many subcarriers, spread over the band.
 _NOISE_SUBCARRIERS = 32
 # Holds back a slope that the neighbours hardly determine, as far outside the pilots' span.
 _SLOPE_RIDGE = 0.02
+_LONG_NEIGHBOURS, _LONG_RIDGE = 6, 0.03
 
 
 def measure_noise(y: torch.Tensor, active: torch.Tensor, num_users: int) -> torch.Tensor:
@@ -53,6 +54,35 @@ def interpolate(
     return inverse @ right, inverse.diagonal(dim1=-2, dim2=-1).real
 
 
+def interpolate_long(
+    gram: torch.Tensor, cross: torch.Tensor, needy: torch.Tensor, heard: list[torch.Tensor]
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """As `interpolate`, for delays so long that a line fails, from the subcarriers on which each
+    user is `heard` apart from the others.
+
+    It is the Wiener filter for echoes that begin at the start of the symbol and decay
+    exponentially, over as long a time as that user's pilots resolve.
+    """
+    level = gram.diagonal(dim1=-2, dim2=-1).real
+    inverse = torch.linalg.inv_ex(gram + torch.diag_embed(1e-4 * nonzero(level))).inverse
+    own, own_gains = inverse @ cross, inverse.diagonal(dim1=-2, dim2=-1).real
+    channels, gains = [], []
+    for user, carriers in enumerate(heard):
+        sources = nearest_of(carriers, needy.cpu(), _LONG_NEIGHBOURS)
+        lags = (needy.cpu().unsqueeze(1) - sources) / carriers.diff().double().median()
+        ridge = _LONG_RIDGE * torch.eye(sources.shape[1], device="cpu")
+        system = _echo_correlation(lags.unsqueeze(2) - lags.unsqueeze(1)) + ridge
+        weights = torch.linalg.solve(system, _echo_correlation(lags)).to(cross)
+        channels.append((weights.unsqueeze(-1) * own[:, :, user][:, sources]).sum(2))
+        gains.append((power(weights) * own_gains[:, :, user][:, sources]).sum(2))
+    return torch.stack(channels, 2), torch.stack(gains, 2)
+
+
+def _echo_correlation(lag: torch.Tensor) -> torch.Tensor:
+    """Between subcarriers `lag` pilot spacings apart."""
+    return torch.exp(0.1j * lag) / (1 + 0.5j * lag)
+
+
 def delay_turn(channels: torch.Tensor, adjacent: torch.Tensor) -> torch.Tensor:
     """The mean turn `(B, U)` of `channels (B, K, U, D)` from subcarriers `adjacent` to the next."""
     step = (channels[:, adjacent + 1] * channels[:, adjacent].conj()).sum((1, 3))
@@ -62,9 +92,9 @@ def delay_turn(channels: torch.Tensor, adjacent: torch.Tensor) -> torch.Tensor:
 def missed_share(
     y: torch.Tensor,
     is_data: torch.Tensor,
+    noise: torch.Tensor,
     channels: torch.Tensor,
     error: torch.Tensor,
-    noise: torch.Tensor,
 ) -> torch.Tensor:
     """The share `(B,)` of the data's energy that interpolated `channels (B, n, U, D)` miss.
 
