@@ -172,7 +172,7 @@ def test_soft_bits_doubt_a_channel_that_is_hard_to_interpolate():
 
 
 def test_echoes_almost_as_long_as_the_pilots_resolve_are_followed():
-    grid, k = ResourceGrid.comb(1, 24), torch.arange(24)[:, None]
+    grid, k = ResourceGrid.comb(1, 25), torch.arange(25)[:, None]
     frames, _, _ = link(grid, 20, 10)
     early, middle, late = frames.channel[:, :, :3].unsqueeze(3).unbind(2)
     H = early + 0.7 * middle * torch.exp(-1j * k) + 0.6 * late * torch.exp(-2.3j * k)
