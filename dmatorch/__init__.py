@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         als,
         calibrate_waveguide,
         closed_form,
+        fit_dma,
     )
     from dmatorch.system import (
         DMA,
@@ -49,6 +50,7 @@ __all__ = [
     "als",
     "calibrate_waveguide",
     "closed_form",
+    "fit_dma",
     "load_receiver",
     "nmse",
     "nmse_db",

@@ -5,7 +5,7 @@ from dmatorch.receivers._closed_form import closed_form
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._layer import DMAParafacReceiver
 from dmatorch.receivers._ofdm import OFDMEstimate, OFDMReceiver
-from dmatorch.receivers.calibration import calibrate_waveguide
+from dmatorch.receivers.calibration import calibrate_waveguide, fit_dma
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
@@ -23,4 +23,5 @@ __all__ = [
     "als",
     "calibrate_waveguide",
     "closed_form",
+    "fit_dma",
 ]

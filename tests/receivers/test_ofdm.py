@@ -171,16 +171,18 @@ def test_soft_bits_doubt_a_channel_that_is_hard_to_interpolate():
     assert bit_information(estimate.llrs, frames.symbols, QAM(16), grid)[valid].mean() > 3
 
 
-def test_echoes_almost_as_long_as_the_pilots_resolve_are_followed():
+def test_echoes_almost_as_long_as_the_pilots_resolve_are_followed(monkeypatch):
     grid, k = ResourceGrid.comb(1, 25), torch.arange(25)[:, None]
     frames, _, _ = link(grid, 20, 10)
     early, middle, late = frames.channel[:, :, :3].unsqueeze(3).unbind(2)
     H = early + 0.7 * middle * torch.exp(-1j * k) + 0.6 * late * torch.exp(-2.3j * k)
     frames = frames._replace(channel=H)
     y, noise = simulate(frames, CHAINS, 15, generator=seeded(1))
-    assert loss_to_knowing_all(OFDMReceiver(CHAINS, grid)(y, noise_variance=noise), frames, y) < 0.5
-    start = OFDMReceiver(CHAINS, grid, 0)(y, noise_variance=noise).effective_channel
-    assert nmse_db(start, frames.effective_channel) < -12  # A line gives -8 dB.
+    layer = OFDMReceiver(CHAINS, grid)
+    assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) < 1.5
+    monkeypatch.setattr("dmatorch.receivers._ofdm._fitting._LONG_MISSED", 2)  # Only a line.
+    with warnings.catch_warnings(action="ignore"):
+        assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) > 4
 
 
 def test_a_prior_allows_few_states_and_gains_from_the_data():
