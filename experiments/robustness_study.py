@@ -18,7 +18,7 @@ import torch
 import dmatorch
 from dmatorch import DMAParafacReceiver, Scenario
 from dmatorch._core.paths import check_output_path
-from dmatorch.cli._arguments import positive_int
+from dmatorch.cli._arguments import limited
 from dmatorch.evaluation import Method, Setting, new_figure, plot_sweep, save_figure, sweep
 from dmatorch.files import read_channels
 from dmatorch.system import designs, random_waveguide
@@ -91,8 +91,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--channels", default="clustered", metavar="FILE", help="what it was trained on")
     add("--other", nargs="*", type=Path, default=[], metavar="FILE", help="other channels")
     add("--out", type=Path, required=True, metavar="DIR")
-    add("--units", type=positive_int, default=3, help="draws of each kind of new waveguide")
-    add("--steps", type=positive_int, default=500, help="steps of each tuning")
+    add("--units", type=limited("width"), default=3, help="draws of each kind of new waveguide")
+    add("--steps", type=limited("steps"), default=500, help="steps of each tuning")
     args = parser.parse_args(argv)
     check_output_path(args.out / "phase_errors.png", (".png",))
     receiver = dmatorch.load_receiver(args.receiver)

@@ -15,7 +15,7 @@ from typing import Any
 
 from dmatorch import DMAParafacReceiver
 from dmatorch._core.paths import check_output_path
-from dmatorch.cli._arguments import positive_int
+from dmatorch.cli._arguments import limited
 from dmatorch.evaluation import Method, Setting, new_figure, plot_sweep, save_figure, sweep
 from dmatorch.training import FrameDataModule, ReceiverModule, train
 from dmatorch.workflows import tuned_baselines
@@ -27,9 +27,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--channels", default="clustered", metavar="FILE", help="default: the built-in model")
     add("--out", type=Path, required=True, metavar="DIR")
-    add("--states", nargs="+", type=positive_int, default=[2, 4, 6, 8], metavar="P")
-    add("--ablation-states", type=positive_int, default=8, metavar="P")
-    add("--steps", type=positive_int, default=1500, help="training steps for each receiver")
+    add("--states", nargs="+", type=limited("states"), default=[2, 4, 6, 8], metavar="P")
+    add("--ablation-states", type=limited("states"), default=8, metavar="P")
+    add("--steps", type=limited("steps"), default=1500, help="training steps for each receiver")
     args = parser.parse_args(argv)
     check_output_path(args.out / "states.csv")
     augmented = FrameDataModule(args.channels, augment=True)

@@ -6,7 +6,7 @@ received power, and F is drawn anew for each run.
 
 import argparse
 
-from dmatorch.cli._arguments import finite_float, positive_float, positive_int, seed
+from dmatorch.cli._arguments import add_device, finite_float, limited, positive_float, seed
 
 EXAMPLES = """examples:
   dmatorch paper --out runs/paper
@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="the folder to write to")
-    add("--runs", type=positive_int, default=10_000, help="runs a point (default: 10000)")
+    add("--runs", type=limited("frames"), default=10_000, help="runs a point (default: 10000)")
     add(
         "--snr",
         nargs="+",
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="ALS stops when the residual falls by less than this share (default: 1e-4)",
     )
     add("--seed", type=seed, default=0, help="default: 0")
+    add_device(parser)
     add("--quiet", action="store_true", help="show no progress bar")
 
 
@@ -46,6 +47,7 @@ def run(args: argparse.Namespace) -> None:
         num_runs=args.runs,
         tolerance=args.tolerance,
         seed=args.seed,
+        device=args.device,
         progress=not args.quiet,
     )
     print(f"{summary}\n\nWrote nmse, ser and effort as .png, .pdf and .csv to {args.out}")

@@ -16,6 +16,8 @@ from dmatorch.evaluation._plots import curve_style as curve_style
 from dmatorch.evaluation._plots import new_figure as new_figure
 from dmatorch.evaluation._plots import save_figure as save_figure
 from dmatorch.evaluation._results import aligned as aligned
+from dmatorch.evaluation._scores import block_errors as block_errors
+from dmatorch.evaluation._scores import standard_labels as standard_labels
 from dmatorch.evaluation._setting import Metric as Metric
 
 __all__ = ["Method", "Results", "Setting", "Truth", "plot_sweep", "sweep"]

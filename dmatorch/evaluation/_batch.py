@@ -9,7 +9,7 @@ from torch import nn
 
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.evaluation._setting import Method, Setting, Truth, Weights
-from dmatorch.system import Frames, Scenario, as_sensing, designs, simulate
+from dmatorch.system import Scenario, as_sensing, designs, simulate
 from dmatorch.system.channels import RecordedChannels
 
 
@@ -24,7 +24,8 @@ class Batch:
         generator = self._generator(Stream.TEST_FRAMES)
         with generator.device:
             if isinstance(scenario.channels, RecordedChannels):
-                channel = scenario.channels.channels[start : start + size]
+                U = scenario.num_users
+                channel = scenario.channels.channels[U * start : U * (start + size)]
                 self.frames = scenario.frames_for(channel, generator=generator)
             else:
                 self.frames = scenario.draw(size, generator=generator)
@@ -84,6 +85,8 @@ class Batch:
     ) -> tuple[torch.Tensor, Truth]:
         frames, num_pilots = self.frames, self.scenario.num_pilots
         if pilots is not None:
+            if self.scenario.grid is not None:
+                raise ValueError("a grid sets the pilots, so a method cannot have its own")
             num_pilots = self.scenario.num_symbols
             if pilots.shape != (num_pilots,):
                 raise ValueError(
@@ -91,7 +94,7 @@ class Batch:
                 )
             frames = frames._replace(symbols=pilots.to(frames.symbols).expand(self.size, -1))
         device = as_sensing(assumed).weights.device
-        frames = Frames(*(tensor.to(device) for tensor in frames))
+        frames = frames._make(tensor.to(device) for tensor in frames)
         y, variance = simulate(
             frames,
             actual.to(device),

@@ -1,25 +1,20 @@
 """The Monte Carlo engine."""
 
-import time
-from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import nn
 from tqdm.auto import tqdm
 
 from dmatorch._core.checks import check_count, check_device
 from dmatorch._core.limits import check_limit
 from dmatorch._core.repeats import repeat_groups
-from dmatorch.analysis import nmse, ser
-from dmatorch.evaluation._batch import Batch, evaluating
-from dmatorch.evaluation._results import Results, summarise
-from dmatorch.evaluation._setting import AXES, Method, Setting, Truth, quantity, vary
-from dmatorch.evaluation._statistics import RunningStatistic
-from dmatorch.receivers import Estimate
-from dmatorch.system import as_sensing
+from dmatorch.evaluation._batch import Batch
+from dmatorch.evaluation._results import Results
+from dmatorch.evaluation._setting import AXES, Method, Setting, quantity, vary
+from dmatorch.evaluation._tally import tallies_for
+from dmatorch.system import Scenario
 from dmatorch.system.channels import RecordedChannels
 
 
@@ -32,6 +27,7 @@ def sweep(
     num_runs: int = 2000,
     batch_size: int = 250,
     seed: int = 0,
+    code_rate: float | None = None,
     device: str | torch.device | None = None,
     progress: bool = False,
 ) -> Results:
@@ -48,6 +44,8 @@ def sweep(
             at most as many runs as they hold. Snapshots of one channel count as one in the
             intervals.
         batch_size: frames in memory at a time. With `seed`, it fixes the frames.
+        code_rate: on a grid, also measure the block error rate of Sionna's 5G LDPC code at this
+            rate. A user's data in one frame are one block.
         device: where frames and F are put; modules must be there already. By default, each
             method runs where its F is. The frames are the same on every device.
         progress: show a progress bar.
@@ -80,13 +78,15 @@ def sweep(
             raise ValueError(f"setting({value}) must have {over} = {value}, got {found}")
     if len({point.snr_convention for point in points}) > 1:
         raise ValueError("all the points of a sweep must have one SNR convention")
-    counts = [_available(point, num_runs) for point in points]
-    sources = [(point.scenario.channels, n) for point, n in zip(points, counts, strict=True)]
-    repeats = {id(source): (source, count) for source, count in sources}
-    groups = {key: _groups(*source) for key, source in repeats.items()}
+    distinct = {scenario: _distinct(scenario) for scenario in {x.scenario for x in points}}
+    points = [replace(point, scenario=distinct[point.scenario]) for point in points]
+    counts = [_available(point.scenario, num_runs) for point in points]
+    groups = {x: _groups(x, _available(x, num_runs)) for x in distinct.values()}
     tallies = [
-        _tallies(methods(point) if callable(methods) else methods, groups[id(source)])
-        for point, (source, _) in zip(points, sources, strict=True)
+        tallies_for(
+            methods(x) if callable(methods) else methods, x.scenario, groups[x.scenario], code_rate
+        )
+        for x in points
     ]
     with tqdm(total=sum(counts), desc="Monte Carlo", unit="frame", disable=not progress) as bar:
         # The points take turns, so that a drift in the machine's speed touches them all alike.
@@ -120,101 +120,27 @@ def _name_other_states(rows: list[dict[str, Any]]) -> None:
             row["method"] = f"{name} (P = {sent})"
 
 
-class _Tally:
-    """One method's running statistics at one point."""
-
-    def __init__(self, method: Method, groups: torch.Tensor | None) -> None:
-        self.method, self.groups = method, groups
-        self.num_groups = 0 if groups is None else int(groups.max()) + 1
-        new = partial(RunningStatistic, self.num_groups)
-        self.statistics: dict[str, RunningStatistic] = defaultdict(new)
-        self.runs = self.invalid = self.num_states = 0
-        self.square = False
-
-    @torch.no_grad()
-    def add(self, batch: Batch, setting: Setting) -> None:
-        y, truth = batch.send(self.method, setting)
-        # Copies, so that a receiver can neither reach the data symbols nor change the frames.
-        y, pilots = y.clone(), truth.frames.symbols[:, : truth.num_pilots].clone()
-        began = time.perf_counter()
-        estimate = self._estimate(y, pilots, truth)
-        invalid = int((~estimate.valid).sum())  # Waits for the device, so it precedes the clock.
-        seconds = time.perf_counter() - began
-        grid, s = truth.setting.scenario.constellation, truth.frames.symbols
-        values = {
-            "nmse_db": nmse(estimate.effective_channel, truth.frames.effective_channel),
-            "ser": ser(estimate.symbols, s, grid, num_pilots=truth.num_pilots),
-            "iterations": estimate.iterations,
-            "predicted_nmse_db": estimate.predicted_nmse,
-            **{name: metric(estimate, truth) for name, metric in self.method.metrics.items()},
-        }
-        groups = None if self.groups is None else self.groups[batch.start :][: batch.size]
-        for name, value in values.items():
-            if value is None:
-                continue
-            if value.shape != (batch.size,):
-                raise ValueError(
-                    f"metric {name!r} must give one value for each of {batch.size} frames, "
-                    f"got shape {tuple(value.shape)}"
-                )
-            self.statistics[name].add(value, groups)
-        self.statistics["seconds"].add(torch.tensor(seconds / batch.size, device="cpu"))
-        self.runs += batch.size
-        self.invalid += invalid
-        sensing = as_sensing(truth.training_matrix)
-        self.num_states = sensing.num_states
-        self.square = sensing.num_samples == sensing.num_elements and self.num_states > 1
-
-    def row(self, setting: Setting) -> dict[str, Any]:
-        columns = summarise(self.statistics)
-        # The mean of tr((FᴴF)⁻¹) over square random F is infinite, whatever one sample shows.
-        if (
-            isinstance(self.method.training_matrix, str)
-            and self.square
-            and getattr(self.method.receiver, "prior", None) is None
-        ):
-            columns["nmse_db_heavy_tailed"] = 1
-        return {
-            "snr_db": setting.snr_db,
-            "snr_convention": setting.snr_convention,
-            "states_sent": self.num_states,
-            "runs": self.runs,
-            **({"distinct_channels": self.num_groups} if self.num_groups else {}),
-            "invalid": self.invalid,
-            **columns,
-        }
-
-    def _estimate(self, y: torch.Tensor, pilots: torch.Tensor, truth: Truth) -> Estimate:
-        receiver, F = self.method.receiver, truth.training_matrix
-        if isinstance(receiver, nn.Module):
-            with evaluating(receiver):
-                estimate = receiver(
-                    y, pilots, noise_variance=truth.noise_variance, training_matrix=F
-                )
-        else:
-            estimate = receiver(y, F, pilots, **({"truth": truth} if self.method.oracle else {}))
-        if not isinstance(estimate, Estimate):
-            raise TypeError(
-                f"{self.method.name!r} must return an Estimate, got {type(estimate).__name__}"
-            )
-        return estimate
+def _available(scenario: Scenario, num_runs: int) -> int:
+    if not isinstance(source := scenario.channels, RecordedChannels):
+        return num_runs
+    if len(source) < scenario.num_users:
+        raise ValueError(
+            f"{scenario.num_users} users need as many distinct channels, got {len(source)}"
+        )
+    return min(num_runs, len(source) // scenario.num_users)
 
 
-def _tallies(methods: Sequence[Method], groups: torch.Tensor | None) -> list[_Tally]:
-    names = [method.name for method in methods]
-    if not names or len(set(names)) < len(names):
-        raise ValueError(f"a sweep needs at least one method, each with its own name, got {names}")
-    return [_Tally(method, groups) for method in methods]
+def _distinct(scenario: Scenario) -> Scenario:
+    """Users of one frame must not share a channel, so a grid takes one snapshot of each."""
+    if scenario.num_users == 1 or not isinstance(source := scenario.channels, RecordedChannels):
+        return scenario
+    first = source.channels[repeat_groups(source.channels).unique().to(source.channels.device)]
+    return replace(scenario, channels=RecordedChannels(first, normalize=False))
 
 
-def _available(setting: Setting, num_runs: int) -> int:
-    channels = setting.scenario.channels
-    return min(num_runs, len(channels)) if isinstance(channels, RecordedChannels) else num_runs
-
-
-def _groups(source: object, count: int) -> torch.Tensor | None:
+def _groups(scenario: Scenario, count: int) -> torch.Tensor | None:
     """Which channel each of a recording's first frames shows; None if none is shown twice."""
-    if not isinstance(source, RecordedChannels):
+    if scenario.num_users > 1 or not isinstance(source := scenario.channels, RecordedChannels):
         return None
     distinct, groups = repeat_groups(source.channels[:count]).unique(return_inverse=True)
     return groups if len(distinct) < count else None

@@ -17,17 +17,23 @@ _LABELS = {
     "nmse_db": "NMSE of G (dB)",
     "predicted_nmse_db": "Predicted NMSE of G (dB)",
     "ser": "Symbol error rate",
+    "ber": "Bit error rate before decoding",
+    "bler": "Block error rate",
+    "bit_information": "Information in the soft bits (bits a symbol)",
     "iterations": "Iterations",
     "seconds": "Time per frame (s)",
 }
 
 
-def summarise(statistics: Mapping[str, RunningStatistic]) -> dict[str, float]:
-    """The columns that `Results` describes, for each metric."""
+def summarise(statistics: Mapping[str, RunningStatistic], bits: int) -> dict[str, float]:
+    """The columns that `Results` describes, for each metric; a symbol has `bits`."""
     row: dict[str, float] = {}
     for name, statistic in statistics.items():
         low, high = statistic.rate_interval() if name in RATES else statistic.mean_interval()
-        columns = {name: statistic.mean, f"{name}_low": low, f"{name}_high": high}
+        mean = statistic.mean
+        if name == "lost_bits":  # Statistics are of values that cannot be negative.
+            name, mean, low, high = "bit_information", bits - mean, bits - high, bits - low
+        columns = {name: mean, f"{name}_low": low, f"{name}_high": high}
         if name.endswith("_db"):
             median = f"{name}_median"
             columns[median] = statistic.quantile(0.5)
@@ -54,7 +60,9 @@ class Results:
     `*_p90` and `*_heavy_tailed`, which is 1 where single frames dominate the mean.
 
     A method that predicts its own error has the metric `predicted_nmse_db`. Where recorded
-    channels repeat, `distinct_channels` counts them, and the intervals rest on that count.
+    channels repeat, `distinct_channels` counts them, and the intervals rest on that count. On a
+    grid, each metric is a mean over the users, and soft bits add `ber`, `bit_information` and,
+    with a code, `bler`.
     """
 
     over: str

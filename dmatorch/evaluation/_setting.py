@@ -10,7 +10,7 @@ import torch
 from dmatorch._core.checks import check_non_negative
 from dmatorch._core.limits import check_limit
 from dmatorch.receivers import Estimate
-from dmatorch.system import Frames, Scenario, Sensing, as_sensing
+from dmatorch.system import Scenario, Sensing, as_sensing
 from dmatorch.system.channels import IIDChannels
 
 Weights = torch.Tensor | Sensing
@@ -55,7 +55,8 @@ class Setting:
         if not math.isfinite(self.snr_db) or abs(self.snr_db) > 200:
             raise ValueError(f"snr_db must lie between -200 and 200, got {self.snr_db!r}")
         check_limit("num_states", self.num_states, "states")
-        check_limit("num_iterations", self.num_iterations, "iterations")
+        least = int(self.scenario.grid is None)  # On a grid, 0 is from the pilots alone.
+        check_limit("num_iterations", self.num_iterations, "iterations", minimum=least)
         check_non_negative("phase_error", self.phase_error)
 
     @property
@@ -73,6 +74,10 @@ def quantity(setting: Setting, axis: str) -> Any:
 def vary(setting: Setting, axis: str, value: Any) -> Setting:
     """`setting` with the quantity named `axis` changed."""
     scenario = setting.scenario
+    if scenario.grid is not None and axis in ("num_symbols", "num_subcarriers"):
+        raise ValueError(
+            f"the grid fixes {axis}; to sweep it, pass setting= a function of the value"
+        )
     if axis == "num_symbols":
         return replace(setting, scenario=replace(scenario, num_symbols=value))
     if axis not in ("num_subcarriers", "num_elements"):
@@ -90,10 +95,11 @@ def vary(setting: Setting, axis: str, value: Any) -> Setting:
 class Truth:
     """What a metric may know of a batch, and a receiver may not.
 
-    `training_matrix` is the F or the `Sensing` that the receiver was told of.
+    `frames` are what the scenario drew, and `training_matrix` is the F or the `Sensing` that the
+    receiver was told of.
     """
 
-    frames: Frames
+    frames: Any
     training_matrix: Any
     noise_variance: torch.Tensor
     num_pilots: int
@@ -110,7 +116,8 @@ class Method:
     Attributes:
         name: its label in tables and plots.
         receiver: a `DMAParafacReceiver`, or any module called like one; or a function
-            `(y, F, pilots) -> Estimate` such as `als` or `closed_form`.
+            `(y, F, pilots) -> Estimate` such as `als` or `closed_form`. On a grid it is an
+            `OFDMReceiver`, a module called like one, or a function `(y, F, grid)`.
         training_matrix: a fixed F or `Sensing`, or "random" for a new F in each frame, with
             Lorentzian phases or within the limits of the `dma`. A layer brings its own.
         dma: the `DMA` that turns F into the weights that are applied, and that the receiver is

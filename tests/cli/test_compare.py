@@ -22,11 +22,16 @@ def test_the_main_command_learns_a_matrix_at_the_bound(tmp_path, capsys):
     torch.testing.assert_close((F - 0.5j).abs(), torch.full((32, 16), 0.5))
     assert 10 * (noise_gain(F) / lorentzian_bound(32, 16)).log10() < 0.1
     results = Results.from_csv(tmp_path / "results.csv")
-    assert len(results.methods) == 12
+    assert len(results.methods) == 15
     assert results.column("nmse_db", "classical ALS, random F") == pytest.approx(-16.9, abs=0.2)
     assert results.column("nmse_db", "unrolled x2, learned F") == pytest.approx(-20.1, abs=0.2)
+    closed = results.column("nmse_db", "closed form, learned F")
+    assert results.column("nmse_db", "rank one x2, learned F") == pytest.approx(closed, abs=0.02)
+    predicted = results.column("predicted_nmse_db", "rank one x2, learned F")
+    assert predicted == pytest.approx(closed, abs=0.15)
     assert "closed form, learned F: at every SNR" in capsys.readouterr().out  # Where we lose.
-    assert (tmp_path / "nmse.png").read_bytes().startswith(b"\x89PNG")
+    for name in ("nmse", "ser", "predicted"):
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_test_frames_do_not_touch_what_is_learned(tmp_path):
@@ -59,7 +64,8 @@ def test_a_prior_meets_baselines_that_are_tuned_and_may_beat_it(tmp_path, capsys
     flags = f"--receiver {path} --channels {tmp_path}/h.npy --shape 1 4 --steps 10 --snr 0 30"
     assert compare(tmp_path, flags) == 0
     results = Results.from_csv(tmp_path / "results.csv")
-    assert any(name.startswith("mixture") for name in results.methods)
+    for kind in ("mixture", "geometric prior", "SBL x", "SOMP x"):
+        assert any(name.startswith(kind) for name in results.methods)
     own, random = (results.column("nmse_db", f"LMMSE, {F} F, P=2") for F in ("own", "random"))
     assert (own < random).all()
     output = capsys.readouterr().out
@@ -75,7 +81,7 @@ def test_the_baselines_lose_nothing_to_timing_offsets(tmp_path):
     flags = f"--receiver {path} --channels {tmp_path}/h.npy --shape 1 4 --symbols 1 --steps 1"
     for channels in (H, H * torch.exp(2j * torch.pi * offsets)):
         np.save(tmp_path / "h.npy", channels.numpy())
-        assert compare(tmp_path, f"{flags} --snr 5") == 0
+        assert compare(tmp_path, f"{flags} --snr 5 --baselines gaussian mixture") == 0
         errors.append([row["nmse_db"] for row in Results.from_csv(tmp_path / "results.csv").rows])
     assert errors[1][1:3] == pytest.approx(errors[0][1:3], abs=0.5)  # Unaligned, they lose 1.5 dB.
 
@@ -88,6 +94,12 @@ def test_the_baselines_lose_nothing_to_timing_offsets(tmp_path):
         ("--channels missing.npy", "missing.npy"),
         ("--receiver missing.pt", "missing.pt"),
         ("--phase-error -1", "phase_error"),
+        ("--states 60000 --elements 16000 --symbols 60000", "too large for the memory"),
+        ("--baselines somp", "with a prior"),
+        ("--array missing.yaml", "missing.yaml"),
+        ("--users 3 --code-rate 0.99", "code_rate"),
+        ("--users 3 --pilots 2", "a grid sets the symbols and pilots"),
+        ("--channels-axes BNK", "give it with --channels"),
     ],
 )
 def test_a_mistake_gives_one_line_and_leaves_earlier_results(tmp_path, capsys, flags, message):
@@ -103,7 +115,7 @@ def test_a_failure_while_writing_leaves_every_earlier_file(tmp_path, monkeypatch
         raise OSError("no space left")
 
     (tmp_path / "results.csv").write_text("earlier")
-    monkeypatch.setattr("dmatorch.workflows._comparisons._compare.save_receiver", full_disk)
+    monkeypatch.setattr("dmatorch.workflows._comparisons._comparison.save_receiver", full_disk)
     assert compare(tmp_path, "--elements 2 --steps 1 --runs 5 --snr 10") == 1
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
@@ -140,14 +152,14 @@ class TestAfterFit:
 def test_the_baselines_are_tuned_for_the_same_phase_errors(tmp_path, monkeypatch):
     told = []
     monkeypatch.setattr(
-        "dmatorch.workflows._comparisons._baselines.train",
-        lambda module, *_: told.append(module.hparams["phase_error"]),
+        "dmatorch.workflows._comparisons._tuning.train",
+        lambda module, *_, **__: told.append(module.hparams["phase_error"]),
     )
     np.save(tmp_path / "h.npy", examples()[:100].numpy())
     save_receiver(make_layer("gaussian", P=2), path := tmp_path / "saved.pt")
     flags = f"--receiver {path} --channels {tmp_path}/h.npy --snr 10 --phase-error 0.3"
     assert compare(tmp_path, flags) == 0
-    assert told == [0.3, 0.3]
+    assert told == [0.3] * 4
 
 
 def test_a_square_random_matrix_gets_medians_and_column_order_sets_the_shape(tmp_path, capsys):
@@ -159,3 +171,23 @@ def test_a_square_random_matrix_gets_medians_and_column_order_sets_the_shape(tmp
     output = capsys.readouterr().out
     assert "Median NMSE" in output
     assert "N = 4 x 1" in output
+
+
+def test_the_arrays_geometry_reaches_the_frames(tmp_path, capsys):
+    flags = "--shape 1 2 --spacing 0.5,0.25 --carrier-frequency 14e9 --pitch 0.00535 --rank-one"
+    assert compare(tmp_path, f"{flags} --model clustered --steps 1 --runs 5 --snr 10") == 0
+    assert "0.5 and 0.25 wavelengths apart, at 14 GHz" in capsys.readouterr().out
+    assert load_receiver(tmp_path / "receiver.pt").rank_one
+
+
+def test_an_array_file_gives_four_columns(tmp_path, capsys):
+    (path := tmp_path / "array.yaml").write_text(
+        "{shape: [2, 2], band: {subcarriers: 3, span: 560e6}, elements: {quality_factor: 50},"
+        " carrier_frequency: 28e9, coupling: {kappa: 0.3, eta: 0.5}}"
+    )
+    assert compare(tmp_path, f"--array {path} --steps 60 --runs 200 --snr 20") == 0
+    label, unit, *cells = capsys.readouterr().out.splitlines()[-4].split()
+    ignored, random, ideal, through = map(float, cells)
+    assert (label, unit) == ("20", "dB")
+    assert through < ideal < random < ignored - 10
+    assert load_receiver(tmp_path / "receiver.pt").sensing.per_subcarrier

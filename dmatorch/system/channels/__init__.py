@@ -7,6 +7,10 @@ from dmatorch.system.channels._recorded import RecordedChannels
 from dmatorch.system.channels._sionna import SionnaChannels
 from dmatorch.system.channels._source import ChannelSource
 
+# isort: split
+# For the other packages of dmatorch, and not promised to users.
+from dmatorch.system.channels._sionna import import_sionna as import_sionna
+
 __all__ = [
     "ChannelSource",
     "ClusteredChannels",

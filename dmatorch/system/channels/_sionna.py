@@ -83,7 +83,7 @@ class SionnaChannels:
             "delay_spread", 100e-9 if delay_spread is None else delay_spread
         )
         check_delay_spread(self._delay_spread)
-        _import_sionna()  # Fail here, not in the middle of a run.
+        import_sionna()  # Fail here, not in the middle of a run.
 
     def sample(self, num_frames: int, *, generator: torch.Generator | None = None) -> torch.Tensor:
         """Simulate complex64 channels `(num_frames, K, N)` on the CPU.
@@ -93,7 +93,7 @@ class SionnaChannels:
         count = check_limit("num_frames", num_frames, "frames")
         seed = torch.randint(2**62, (), generator=generator, device=device_of(generator) or "cpu")
         step = max(1, _CHUNK // self.num_elements)
-        phy = _import_sionna()
+        phy = import_sionna()
         with _seeded(phy, int(seed)), torch.no_grad(), torch.device("cpu"):
             chunks = [self._frames(phy, min(step, count - at)) for at in range(0, count, step)]
         return torch.cat(chunks).to(device_of(generator) or torch.get_default_device())
@@ -146,13 +146,14 @@ def _keep_torch_random_state() -> AbstractContextManager[None]:
     return torch.random.fork_rng(devices=range(torch.cuda.device_count()))
 
 
-def _import_sionna() -> Any:
+def import_sionna() -> Any:
+    """`sionna.phy`, imported without a change to PyTorch's random state."""
     try:
         with _keep_torch_random_state(), torch.device("cpu"):  # The first import reseeds PyTorch.
             return importlib.import_module("sionna.phy")
     except ImportError as error:
         raise ImportError(
-            f"3GPP channels need Sionna: pip install 'dmatorch[sionna]' ({error})"
+            f"3GPP channels and codes need Sionna: pip install 'dmatorch[sionna]' ({error})"
         ) from error
 
 

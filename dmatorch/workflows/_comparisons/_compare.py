@@ -1,232 +1,182 @@
 """`dmatorch compare`: learn or take a receiver, and sweep it beside the baselines."""
 
-import math
-from collections.abc import Sequence
+import copy
+from collections.abc import Collection, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 
-from dmatorch._core.paths import StrPath, check_folder, staged
-from dmatorch.analysis import lorentzian_bound, noise_gain
-from dmatorch.evaluation import (
-    LIMIT_STYLE,
-    Results,
-    Setting,
-    add_legend,
-    new_figure,
-    plot_sweep,
-    save_figure,
-    sweep,
-)
-from dmatorch.files import load_receiver, save_receiver
-from dmatorch.receivers import DMAParafacReceiver
-from dmatorch.system import ArcBeamformer, DiscreteBeamformer
-from dmatorch.system.channels import RecordedChannels
-from dmatorch.training import FrameDataModule, ReceiverModule, knows_its_frames, train, unseen
-from dmatorch.workflows._comparisons import _lineups
+from dmatorch._core.checks import check_device
+from dmatorch._core.limits import check_limit
+from dmatorch._core.paths import StrPath
+from dmatorch.evaluation import Setting
+from dmatorch.files import load_receiver
+from dmatorch.files.hardware import read_dma
+from dmatorch.receivers import OFDMReceiver, Receiver
+from dmatorch.system.channels import ChannelSource
+from dmatorch.system.hardware import DMA
+from dmatorch.workflows._comparisons._comparison import Comparison, check_destination
+from dmatorch.workflows._comparisons._frames import frames_for
+from dmatorch.workflows._comparisons._job import Job, sizes_of
+from dmatorch.workflows._comparisons._lineups import BASELINES
+from dmatorch.workflows._comparisons._tuning import Tuning
+from dmatorch.workflows._comparisons._uplink import decodable
 
-_FILES = ("results.csv", "nmse.png", "ser.png", "receiver.pt")
-_ENOUGH_FRAMES = 1000
-_LIMIT_LINES = {
-    "cramer_rao_db": ("Cramér-Rao bound, {origin} F", "--"),
-    "lorentzian_bound_db": ("all pilots, best Lorentzian F, no prior, P={P}", "-"),
-}
+_PRIORS = tuple(name for name in BASELINES if name != "als")
 
 
-def compare(
-    folder: StrPath,
-    data: FrameDataModule,
-    receiver: DMAParafacReceiver | None,
+def compare_receivers(
+    channels: torch.Tensor | np.ndarray | ChannelSource | StrPath | None = None,
     *,
-    num_states: int,
-    num_iterations: int,
-    num_steps: int,
-    snr_db: Sequence[float],
-    phase_error: float,
-    num_runs: int,
-    progress: bool,
-) -> str:
-    """Write the results to `folder`, and return a summary to print.
+    receiver: torch.nn.Module | StrPath | None = None,
+    dma: DMA | StrPath | None = None,
+    num_states: int | None = None,
+    num_iterations: int | None = None,
+    rank_one: bool = False,
+    prior: str | None = None,
+    baselines: Collection[str] | None = None,
+    code_rate: float | None = None,
+    snr_db: Sequence[float] | None = None,
+    phase_error: float = 0.0,
+    num_runs: int = 2000,
+    num_steps: int = 500,
+    device: str | torch.device | None = None,
+    progress: bool = False,
+    folder: StrPath | None = None,
+    **frame_options: Any,
+) -> Comparison:
+    """Learn F or take a receiver, and measure it beside tuned baselines, as `dmatorch compare`.
 
-    Without a `receiver`, one of `num_states` and `num_iterations` is learned first.
+    Without a prior, every classical receiver is run with a random, a DFT-phase and the learned F.
+    With one, other priors are tuned for the same channels first. With `dma`, the comparison is of
+    four ways to treat that array: its physics ignored, known with a random F, known with an F
+    learned for ideal elements, and with an F learned through it. An OFDM receiver, or a new one for
+    an uplink, is set beside Sionna's pilot-based receiver, through the `dma` if there is one.
+
+    Args:
+        channels: H `(frames, K, N)`, a file of them, a `ChannelSource`, "iid" or "clustered". By
+            default "clustered" with a prior or a grid, and otherwise "iid". Recorded frames are
+            split as `FrameDataModule` splits them, and only the last part is tested on.
+        receiver: a layer, or a saved one's file. It is not changed.
+        dma: the array, or the file that describes it.
+        num_states: P of a new receiver; by default twice the elements of one chain.
+        num_iterations: a new receiver's depth; by default 2; 4 on a grid or with "geometric".
+        rank_one: learn F through the layer with `rank_one=True`, not through the paper's.
+        prior: for a new receiver: "gaussian", "mixture", "geometric", "sbl" or "somp". It is not
+            trained; F is.
+        baselines: beside a prior, run these however long they take: any of the names above, and
+            "als". By default all that fit this machine's memory and half an hour of one core.
+        code_rate: on a grid, that of the 5G LDPC code; by default 0.5.
+        snr_db: the nominal SNRs; by default 0 to 30 dB, and on a grid −8 to 10 dB.
+        phase_error: the standard deviation, in radians, of errors that no receiver knows of.
+        num_runs: test frames at each SNR.
+        num_steps: training steps for each F.
+        device: where to train and test; by default where the receiver or the channels are.
+        progress: show progress bars.
+        folder: write the results there, as `Comparison.save` does. It is checked first.
+        **frame_options: those of `FrameDataModule`, such as `shape`, `spacing`, `pitch`,
+            `waveguide`, `num_chains` and `seed`; or `num_elements` in place of a shape. With
+            `num_users` or `grid` the frames are an uplink's, by default of 14 symbols of 16-QAM.
+
+    >>> H = torch.randn(200, 2, 4, dtype=torch.complex64)
+    >>> comparison = compare_receivers(H, snr_db=[10], num_steps=5)
+    >>> comparison.receiver.training_matrix.shape, comparison.results.methods[-1]
+    (torch.Size([8, 4]), 'closed form, learned F')
     """
-    check_folder(folder, _FILES)
-    _protect_trained_receiver(Path(folder).expanduser(), receiver)
-    assert data.test_scenario is not None
-    for level in snr_db:  # Refuse a bad value before the training, not after it.
+    new = _stated(num_states=num_states, num_iterations=num_iterations, prior=prior)
+    given = _checked_receiver(receiver, new := new | ({"rank_one": True} if rank_one else {}))
+    uplink = _is_uplink(given, frame_options)
+    if code_rate is not None and not uplink:
+        raise ValueError("code_rate is for an uplink: give its users, or an OFDM receiver")
+    if snr_db is None:
+        snr_db = range(-8, 11, 2) if uplink else range(0, 31, 5)
+    levels = sorted({int(x) if float(x).is_integer() else float(x) for x in snr_db})
+    for level in levels or [np.nan]:  # Refuse a bad value before the training, not after it.
         Setting(snr_db=level, phase_error=phase_error)
-    notes, origin = [data.description], "learned" if receiver is None else "saved"
-    if phase_error:
-        notes.append(f"Phase errors of {phase_error:g} rad, which no receiver knows of")
-    if receiver is None:
-        module = ReceiverModule(
-            num_states=num_states,
-            num_iterations=num_iterations,
+    work = {"runs": check_limit("num_runs", num_runs, "frames"), "points": len(levels)}
+    work["steps"] = check_limit("num_steps", num_steps, "steps")
+    with_prior = prior is not None or getattr(given, "prior", None) is not None
+    of_array = dma is not None and not uplink
+    _check_baselines(baselines, with_prior and not of_array and not uplink)
+    if device is None:
+        device = getattr(channels if given is None else given.sensing.weights, "device", "cpu")
+    device = check_device(device)
+    if folder is not None:
+        check_destination(folder, None if of_array else given)
+
+    # Frames are drawn on the CPU, so that a seed gives the same ones on every device.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        dma = dma if dma is None or isinstance(dma, DMA) else read_dma(dma)
+        own = None if given is None else copy.deepcopy(given).cpu().eval()
+        if own is not None and dma is not None and not of_array:
+            own.dma = dma
+        data = frames_for(
+            channels, own, dma, prior=with_prior, uplink=uplink, options=frame_options
+        )
+        sizes = sizes_of(data, own, new, **work)
+        data.batch_size = sizes.frames_at_once(data.batch_size)
+        tuning = Tuning(
+            data=data,
+            num_steps=num_steps,
             phase_error=phase_error,
-            learning_rate=0.1,
-            seed=data.seed,
+            device=device,
+            progress=progress,
+            frames_at_once=sizes.frames_at_once(500),
         )
-        train(module, data, num_steps, "Learning F" if progress else None)
-        receiver = module.receiver
-    P, N = receiver.training_matrix.shape
-    if data.test_scenario.channels.num_elements != N:
+        comparison = Job(
+            given=own,
+            new=new,
+            of_array=of_array,
+            code_rate=decodable(code_rate) if uplink else None,
+            baselines=baselines,
+            levels=levels,
+            tuning=tuning,
+            sizes=sizes,
+        ).run()
+    if given is not None and not of_array:
+        comparison = replace(comparison, receiver=given)
+    if folder is not None:
+        comparison.save(folder)
+    return comparison
+
+
+def _stated(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _is_uplink(receiver: Any, options: dict[str, Any]) -> bool:
+    stated = _stated(**{name: options.get(name) for name in ("grid", "num_users", "grid_options")})
+    if receiver is None:
+        return bool(stated)
+    if stated:
+        raise ValueError(f"{next(iter(stated))} is fixed by the receiver; leave it out")
+    return isinstance(receiver, OFDMReceiver)
+
+
+def _checked_receiver(receiver: Any, new: dict[str, Any]) -> Any:
+    if new.get("prior") not in (None, *_PRIORS):
         raise ValueError(
-            f"the receiver has N = {N} elements, and the channels have "
-            f"{data.test_scenario.channels.num_elements}"
+            f"prior must be one of {', '.join(_PRIORS)}, got {new['prior']!r}; train any other "
+            "with `dmatorch fit`, and compare the receiver that it saves"
         )
-    tested, scenario = receiver, data.test_scenario
-    if isinstance(source := scenario.channels, RecordedChannels):
-        fresh = unseen(receiver, source.channels)
-        if len(fresh) == 0:
-            raise ValueError("the receiver was trained on all the test frames; test on other ones")
-        if len(fresh) < len(source):
-            notes.append(f"Left out {len(source) - len(fresh)} test frames that training saw.")
-            scenario = replace(scenario, channels=RecordedChannels(fresh, normalize=False))
-        if not knows_its_frames(receiver):
-            notes.append(
-                "WARNING: this receiver has no full record of the frames that it was fitted to. "
-                f"Its figures hold only if the file's last {len(source)} were not among them."
-            )
-    if isinstance(receiver.beamformer, ArcBeamformer | DiscreteBeamformer):
-        notes.append(
-            "Any random or DFT-phase F, and the Lorentzian bound, are for the whole Lorentzian "
-            "circle (mean |f|² = 0.5), not for this receiver's elements."
-        )
-    if receiver.prior is None:
-        lineup = _lineups.without_prior(receiver, origin)
-    else:
-        m, expected = data.test_scenario.waveguide, receiver.waveguide
-        if m is not None and expected is not None and not torch.allclose(m.to(expected), expected):
-            tested = receiver.for_waveguide(m)
-            notes.append("The receiver was moved to this waveguide, whose m it is given exactly.")
-        elif m is not None and expected is None:
-            notes.append("The receiver holds no waveguide, so it was not moved to this one.")
-        _try_one_frame(tested, data)
-        lineup = _lineups.with_prior(
-            tested, data, num_steps=num_steps, progress=progress, phase_error=phase_error
-        )
-    results = sweep(
-        lineup.methods,
-        values=snr_db,
-        setting=Setting(scenario=scenario, num_states=P, phase_error=phase_error),
-        num_runs=num_runs,
-        seed=data.seed,
-        progress=progress,
-    )
-    with staged(folder, _FILES) as paths:
-        results.to_csv(paths["results.csv"])
-        for name, metric in (("nmse.png", "nmse_db"), ("ser.png", "ser")):
-            save_figure(_figure(results, lineup, metric, origin), paths[name])
-        save_receiver(receiver, paths["receiver.pt"])
-    tables = [results.table(), results.table("ser")]
-    if receiver.prior is not None or any(row["nmse_db_heavy_tailed"] for row in results.rows):
-        tables.insert(1, results.table("nmse_db_median"))
-    if receiver.prior is not None and results.rows[0]["runs"] < _ENOUGH_FRAMES:
-        tables[0] += (
-            f"\nRare frames carry much of a prior's mean. With under {_ENOUGH_FRAMES:,} frames, "
-            "the means tend to be too low and their intervals too narrow."
-        )
-    facts = [*_matrix_facts(lineup), *_losses(results, lineup.ours)]
-    return "\n\n".join(["\n".join(notes), *tables, "\n".join(facts)])
+    if receiver is None:
+        return None
+    if new:
+        raise ValueError(f"{next(iter(new))} is fixed by the receiver; leave it out")
+    if not isinstance(receiver, torch.nn.Module):
+        return load_receiver(receiver)
+    if not isinstance(receiver, Receiver):
+        raise TypeError(f"receiver must be a layer of dmatorch, got {type(receiver).__name__}")
+    return receiver
 
 
-def _protect_trained_receiver(folder: Path, receiver: DMAParafacReceiver | None) -> None:
-    """An earlier comparison's receiver may be replaced, but not one that came from elsewhere."""
-    path = folder / "receiver.pt"
-    ours = (folder / "results.csv").exists() and not (folder / "lightning_logs").exists()
-    if ours or not path.exists():
+def _check_baselines(names: Collection[str] | None, used: bool) -> None:
+    if names is None:
         return
-    if receiver is not None:
-        old, new = load_receiver(path).state_dict(), receiver.state_dict()
-        if old.keys() == new.keys() and all(torch.equal(old[name], new[name]) for name in old):
-            return
-    raise ValueError(
-        f"{path} would be overwritten; give another --out, or compare it with --receiver {path}"
-    )
-
-
-@torch.no_grad()
-def _try_one_frame(receiver: DMAParafacReceiver, data: FrameDataModule) -> None:
-    """Let a prior refuse these sizes now, before the baselines are tuned."""
-    scenario, F = data.training_scenario, receiver.training_matrix
-    y = F.new_ones(scenario.channels.num_subcarriers, scenario.num_symbols, len(F))
-    receiver(y, F.new_ones(1), noise_variance=1.0)
-
-
-def _figure(results: Results, lineup: _lineups.Lineup, metric: str, origin: str) -> Figure:
-    # Without a prior the curves are parallel and close, so a second panel magnifies the gaps.
-    magnify = metric == "nmse_db" and bool(lineup.styles)
-    figure, axes = new_figure(1, 1 + magnify)
-    figure.set_size_inches(10.4 if magnify else 7.6, 4.6 + 0.1 * len(lineup.methods))
-    panels = [results, _above_bound(results, lineup.bounded)] if magnify else [results]
-    P = int(results.column("states_sent", lineup.bounded)[0])
-    for ax, shown in zip(axes, panels, strict=True):
-        plot_sweep(shown, metric, ax=ax, styles=lineup.styles, legend=False)
-        label = ax.get_ylabel() if shown is results else "NMSE above the solid black line (dB)"
-        for limit, (name, dashes) in _LIMIT_LINES.items():
-            if metric == "nmse_db" and (magnify or limit == "lorentzian_bound_db"):
-                x, y = (shown.column(column, lineup.bounded) for column in ("snr_db", limit))
-                name = name.format(origin=origin, P=P)
-                ax.plot(x, y, linestyle=dashes, label=name, **LIMIT_STYLE)  # type: ignore[arg-type]
-        ax.set_ylabel(label)
-    if metric == "ser":
-        axes[0].set_title("Points without an error are left out", fontsize=10)
-    add_legend(figure, axes[0], loc="outside lower center", ncols=2 + magnify)
-    return figure
-
-
-def _above_bound(results: Results, bounded: str) -> Results:
-    """The same means, less the Lorentzian bound at each SNR."""
-    levels = results.column("snr_db", bounded)
-    bound = dict(zip(levels, results.column("lorentzian_bound_db", bounded), strict=True))
-    shifted = ("nmse_db", "nmse_db_low", "nmse_db_high", *_LIMIT_LINES)
-    rows = [
-        row | {name: row[name] - bound[row["snr_db"]] for name in shifted if name in row}
-        for row in results.rows
-    ]
-    return Results(results.over, rows)
-
-
-def _matrix_facts(lineup: _lineups.Lineup) -> list[str]:
-    facts, seen = [], set()
-    for method in lineup.methods:
-        F = method.training_matrix
-        if F is None:
-            F = method.receiver.training_matrix  # type: ignore[attr-defined]
-        name = method.name.split(", ")[1] if lineup.styles else f"F of {method.name}"
-        if isinstance(F, str) or name in seen:
-            continue
-        seen.add(name)
-        fact = f"{name}: mean |f|² = {F.abs().square().mean():.3f}"
-        if math.isfinite(gain := float(noise_gain(F.detach().to(torch.complex128)))):
-            gap = 10 * math.log10(gain / lorentzian_bound(*F.shape))
-            fact += f", tr((FᴴF)⁻¹) = {gain:.4f}, {gap:+.3f} dB from the Lorentzian bound"
-        facts.append(fact)
-    return facts
-
-
-def _losses(results: Results, ours: str) -> list[str]:
-    """Every method that beats ours somewhere, and where."""
-    levels, own = results.column("snr_db", ours), results.column("nmse_db", ours)
-    lines = []
-    for method in results.methods:
-        lead = own - results.column("nmse_db", method)
-        wins = lead > 0.01
-        if not wins.any():
-            continue
-        where = "at " + ", ".join(f"{level:g}" for level in levels[wins]) + " dB"
-        first = int(np.argmax(wins))
-        if wins.all():
-            where = "at every SNR"
-        elif wins[first:].all():
-            pair = slice(first - 1, first + 1)
-            where = f"from about {np.interp(0, lead[pair], levels[pair]):.0f} dB up"
-        clear = results.column("nmse_db_high", method) < results.column("nmse_db_low", ours)
-        doubt = "" if clear.any() else " (the intervals overlap)"
-        lines.append(f"  {method}: {where}, by up to {lead.max():.2f} dB{doubt}")
-    if not lines:
-        return [f"No other method has a lower NMSE than '{ours}' at these SNRs."]
-    return [f"Lower NMSE than '{ours}':", *lines]
+    if isinstance(names, str) or not names or not set(names) <= set(BASELINES):
+        raise ValueError(f"baselines must list some of {', '.join(BASELINES)}, got {names!r}")
+    if not used:
+        raise ValueError("baselines are for a receiver with a prior, without an array or a grid")

@@ -44,3 +44,9 @@ LIMITS: dict[str, Metric] = {
     "all_pilots_db": _all_pilots,
     "lorentzian_bound_db": _lorentzian,
 }
+
+
+def limits_for(training_matrix: object) -> dict[str, Metric]:
+    """The Lorentzian bound is for ideal elements on one chain, so only a bare F gets it."""
+    bare = isinstance(training_matrix, torch.Tensor)
+    return {name: limit for name, limit in LIMITS.items() if bare or limit is not _lorentzian}

@@ -45,6 +45,7 @@ def reproduce_paper(
     num_runs: int,
     tolerance: float,
     seed: int,
+    device: str,
     progress: bool,
 ) -> str:
     """Write the figures and tables to `folder`, and return a summary to print."""
@@ -55,6 +56,7 @@ def reproduce_paper(
         setting=Setting(snr_convention="received"),
         num_runs=num_runs,
         seed=seed,
+        device=device,
         progress=progress,
     )
     figures = {"nmse": _nmse(results), "ser": _ser(results), "effort": _effort(results)}
