@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint notebooks wheel benchmark
+.PHONY: demo test lint docs notebooks wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/dmatorch compare --out runs/demo
@@ -13,6 +13,9 @@ lint: .venv/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed
+	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
 
 notebooks: .venv/installed
 	$(BIN)/python .ci/run_notebooks.py
