@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 LEVELS = {"system": 1, "receivers": 2, "analysis": 3, "files": 3, "training": 4, "evaluation": 4}
 LEVELS |= {"_core": 0, "workflows": 5, "cli": 6}
 
@@ -56,7 +56,7 @@ def test_the_top_level_names_load_neither_lightning_nor_matplotlib():
 def test_the_manual_lists_exactly_the_public_names():
     rows = re.findall(r"^\| `(dmatorch[\w.]*)` \| (.*)$", (ROOT / "docs/api.md").read_text(), re.M)
     listed = {package: set(re.findall(r"`(\w+)`", names)) for package, names in rows}
-    assert len(listed) == 11
+    assert len(listed) == 16
     for package, names in listed.items():
         module = importlib.import_module(package)
         public = {name for name in module.__all__ if callable(getattr(module, name))}
@@ -74,14 +74,15 @@ def test_the_readmes_loop_learns(tmp_path, monkeypatch):
 
 
 # files.md and channels.md read files that only a user has.
-@pytest.mark.parametrize("name", ["api", "priors", "experiments", "calibration"])
+@pytest.mark.parametrize("name", ["api", "start", "priors", "experiments", "training", "array", "uplink", "calibration"])
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 def test_the_manuals_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     examples = blocks(ROOT / "docs" / f"{name}.md")
     assert examples
+    names = {"__name__": "example"}  # A page's examples may build on each other.
     for example in examples:
-        exec(example, {"__name__": "example"})
+        exec(example, names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,7 +8,17 @@ if TYPE_CHECKING:
     from dmatorch.workflows._captures import *  # noqa: F403
     from dmatorch.workflows._comparisons import *  # noqa: F403
 
-__all__: list[str] = []
+__all__ = [  # noqa: F405
+    "CaptureEstimate",
+    "Comparison",
+    "KnownDirection",
+    "WaveguideReport",
+    "calibrate_array",
+    "calibrate_estimates",
+    "compare_receivers",
+    "estimate_capture",
+    "find_misfits",
+]
 
 
 def __getattr__(name: str) -> Any:
