@@ -80,5 +80,18 @@ def fill_in(_: Any, __: str, source: list[str]) -> None:
     )
 
 
+def formulas(*event: Any) -> None:
+    """Docstrings are plain text: an indented paragraph is a formula, and bars are bars."""
+    lines = event[-1]
+    paragraphs = "\n".join(lines).split("\n\n")
+    for index, paragraph in enumerate(paragraphs):
+        if paragraph.startswith("    "):
+            paragraphs[index] = f"::\n\n{paragraph}"
+        elif not paragraph.startswith(">>>"):
+            paragraphs[index] = re.sub(r"(`[^`]*`)|\|", lambda m: m[1] or r"\|", paragraph)
+    lines[:] = "\n\n".join(paragraphs).split("\n")
+
+
 def setup(app: Any) -> None:
     app.connect("source-read", fill_in)
+    app.connect("autodoc-process-docstring", formulas, priority=400)  # Before Napoleon.
