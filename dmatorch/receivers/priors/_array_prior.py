@@ -16,6 +16,7 @@ from dmatorch.receivers.priors._trained_for import TrainedFor, checked_waveguide
 from dmatorch.system import Sensing
 
 _LEAST_SPACING = 0.02
+_MOST_WEIGHTS = 2**24  # In a frame's matrices. Several times as many numbers are held for each.
 
 
 class View(NamedTuple):
@@ -79,6 +80,13 @@ class ArrayPrior(Prior):
             raise ValueError(
                 f"this prior is for an array of shape {self.shape}, with N = {N} elements, got a "
                 f"training matrix of shape {tuple(A.shape)}"
+            )
+        count = (A.shape[-3] if context.per_subcarrier else 1) * min(A.shape[-2], N) * N
+        if count > _MOST_WEIGHTS:
+            raise ValueError(
+                f"a training matrix of shape {tuple(A.shape)} is too large for "
+                f"{type(self).__name__}: the limit is {_MOST_WEIGHTS:,} weights a frame, "
+                f"got {count:,}"
             )
         m = self.trained_for.waveguide
         m = A.new_ones(N) if m is None else (m / m.abs().max()).to(A)

@@ -222,3 +222,6 @@ def test_wrong_arrays_are_refused(kind):
         kind((1000, 1000))
     with pytest.raises(ValueError, match="spacing is in wavelengths"):
         kind((4, 4), spacing=0.00535)
+    wide = F.new_ones(1).expand(4096, 64, 128)
+    with pytest.raises(ValueError, match="limit is 16,777,216 weights a frame, got 33,554,432"):
+        kind((8, 16))(context_of(wide[None, ..., 0], wide, torch.ones(1), per_subcarrier=True))
