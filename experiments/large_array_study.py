@@ -151,7 +151,8 @@ class Study:
             method = self.method(name, self.shipped, self.drawn(2 * self.P))
             method = replace(method, metrics={"within 3 dB": within})
             rows += self.run([method], values=SNRS[:4], setting=self.setting(source)).rows
-            ax.scatter(*torch.cat(points, 1), s=3, alpha=0.4, linewidths=0)
+            measured, predicted = torch.cat(points, 1)
+            ax.scatter(measured, predicted, s=3, alpha=0.4, linewidths=0)
             ax.axline((0, 0), slope=1, color="black", linewidth=0.8)
             ax.set(title=name, xlabel="Measured NMSE (dB)", xlim=(-55, 10), ylim=(-55, 10))
         axes[0].set_ylabel("Predicted NMSE (dB)")

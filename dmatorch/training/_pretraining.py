@@ -115,9 +115,9 @@ def _posteriors(
             observation=observation,
             training_matrix=matrix,
             noise_variance=variance,
-            previous=last and last.mean,
+            previous=None if last is None else last.mean,
             iteration=iteration,
             per_subcarrier=link.sensing.per_subcarrier,
-            state=last and last.state,
+            state=None if last is None else last.state,
         )
         yield (last := ask(prior, context))

@@ -102,7 +102,7 @@ class SOMPPrior(_SparsePrior):
         least = 1e-4 * _by_direction(dictionary, outside).mean((1, 2, 3)).unsqueeze(-1) + 1e-20
         # The best of about N directions explains this much of noise alone.
         threshold = (K + math.sqrt(2 * K * math.log(N)) + math.log(N)) * (view.noise + 1e-7)
-        going, picks = torch.ones_like(threshold, dtype=torch.bool), []
+        going, picks = torch.ones_like(threshold, dtype=torch.bool), list[torch.Tensor]()
         for _ in range(min(self.num_iterations, M)):
             q = _by_direction(dictionary, residual.mT @ residual.conj()).flatten(1)
             s = _by_direction(dictionary, outside).flatten(1) / A.shape[-3]
