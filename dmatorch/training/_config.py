@@ -39,14 +39,22 @@ def with_recipes_read(arguments: Sequence[str]) -> Iterator[str]:
         flag, equals, value = word.partition("=")
         block = flag.removeprefix("--") if flag in [f"--{name}" for name in _BLOCKS] else None
         if not (block or flag == "-c" or (len(flag) > 3 and "--config".startswith(flag))):
-            if (text := value if flag.startswith("--") else word).startswith("{"):
-                parse_yaml(text, word)  # Only to refuse a repeated key.
+            _check_inline(value if flag.startswith("--") else word)
             yield word
             continue
         if not (value := value if equals else next(rest, "")):
             raise ValueError(f"{flag} needs a file or the name of a preset")
         recipe = {block: _read(value)[0]} if block else _whole(value, _overridden(arguments))
         yield from ("--config", yaml.safe_dump(recipe, default_flow_style=True, width=2**30))
+
+
+def _check_inline(text: str) -> None:
+    """Refuse a repeated key in a flag's value. Whatever else is in braces is Lightning's matter."""
+    try:
+        parse_yaml(text if text.startswith("{") else "", text)
+    except ValueError as error:
+        if "given twice" in str(error):
+            raise
 
 
 def _read(value: str) -> tuple[dict[Any, Any], Path]:

@@ -238,7 +238,7 @@ class ReceiverModule(lightning.LightningModule):
             if self._fitting:
                 saved = {"loss": "nmse"} | checkpoint.get("hyper_parameters", {})
                 check_same_run("model", saved, self.hparams)
-                check_same_receiver(record, receiver_record(self.receiver))
+                check_same_receiver(record, self.receiver, given="prior" not in self.hparams)
             stored = stored_trained_for(record)
             self.receiver.trained_for = stored.including(known) if self._fitting else stored
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from dmatorch.files import receiver_record
+from dmatorch.receivers import Receiver
 from dmatorch.system.channels import ChannelSource
 from dmatorch.training._batches import on_cpu
 from dmatorch.training._history import sketches
@@ -24,9 +26,17 @@ def check_same_run(part: str, saved: Mapping[str, Any], current: Mapping[str, An
             )
 
 
-def check_same_receiver(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
-    """Compare two receivers' records, but for what training changes."""
-    check_same_run("model.receiver", _structure(saved), _structure(current))
+def check_same_receiver(saved: Mapping[str, Any], receiver: Receiver, *, given: bool) -> None:
+    """Compare a record with `receiver`, but for what training changes.
+
+    The examples behind a prior count only if it was `given`: a new one is fitted to the same data
+    again, perhaps by a later release.
+    """
+    current = receiver_record(receiver)
+    fixed = ["beamformer.table_pairs", "beamformer.pairs"]
+    if given and current["prior"] is not None and current["prior"]["kind"] != "custom":
+        fixed += [name for name, _ in receiver.named_buffers() if name.startswith("prior.")]
+    check_same_run("model.receiver", _structure(saved, fixed), _structure(current, fixed))
 
 
 def signature(source: ChannelSource) -> torch.Tensor | None:
@@ -39,10 +49,9 @@ def signature(source: ChannelSource) -> torch.Tensor | None:
     return torch.cat([sketches(H).float().mean(0).flatten(), H.abs().mean().log()[None].cpu()])
 
 
-def _structure(record: Mapping[str, Any]) -> dict[str, Any]:
+def _structure(record: Mapping[str, Any], fixed: list[str]) -> dict[str, Any]:
     later = {"kind": "parafac", "rank_one": False, "dma": None, "constellation": None}
     changing = ("version", "history", "state", "training_matrix")
-    fixed = ("beamformer.table_pairs", "beamformer.pairs")
     return (
         later
         | {name: value for name, value in record.items() if name not in changing}

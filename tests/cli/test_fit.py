@@ -80,6 +80,7 @@ def test_an_interrupted_run_writes_no_receiver_and_resumes_to_the_same_one(tmp_p
         ("--data.channels missing.npy", "missing.npy"),
         ("--model.receiver missing.pt", "missing.pt"),
         ("--ckpt_path missing.ckpt", "missing.ckpt"),
+        ('--model.prior_options {"width":1,"width":2}', "given twice"),
         ("--config urban_p9", "none of the presets"),
         ("--trainer.max_epochs 1 --trainer.max_steps 1000000000000", "too large"),
         ("--device cpu --trainer.devices 2", "not both"),

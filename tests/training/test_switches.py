@@ -7,10 +7,11 @@ from lightning.pytorch.plugins.precision import MixedPrecision
 from lightning.pytorch.tuner import Tuner
 
 from dmatorch import DMAParafacReceiver, LorentzianBeamformer
+from dmatorch.receivers.priors import GaussianPrior
 from dmatorch.system.channels import ClusteredChannels
 from dmatorch.training import ReceiverModule
 from dmatorch.training._batches import pilots_of
-from tests.helpers import make_layer
+from tests.helpers import examples, make_layer
 from tests.training.test_module import small_data, trainer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
@@ -125,6 +126,18 @@ def test_resuming_with_anything_else_is_refused(checkpoint, receiver, changes, n
     data = small_data(**clustered() | {"waveguide": torch.ones(4) + 0j} | changes)
     with pytest.raises(ValueError, match=f"the checkpoint has {name}"):
         trainer(max_epochs=2).fit(ReceiverModule(receiver), data, ckpt_path=checkpoint)
+
+
+def test_resuming_with_a_prior_of_other_examples_is_refused(tmp_path):
+    def fit(G, **options):
+        run = trainer(max_epochs=1 + len(options))
+        run.fit(ReceiverModule(layer(prior=GaussianPrior(G))), small_data(), **options)
+        run.save_checkpoint(tmp_path / "last.ckpt")
+
+    fit(examples())
+    fit(examples(), ckpt_path=tmp_path / "last.ckpt")
+    with pytest.raises(ValueError, match=r"receiver\.prior\.covariance_pairs other than"):
+        fit(examples()[:100], ckpt_path=tmp_path / "last.ckpt")
 
 
 def test_an_option_at_its_default_value_conflicts_with_a_receiver_that_has_another():
