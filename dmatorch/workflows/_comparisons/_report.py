@@ -120,7 +120,7 @@ def matrix_facts(lineup: Lineup) -> list[str]:
     facts: dict[str, str] = {}
     for method in lineup.methods:
         F: Any = method.training_matrix
-        name = method.name.split(", ")[1] if lineup.styles else f"F of {method.name}"
+        name = method.name.split(", ")[1] if lineup.styles else method.name
         if isinstance(F, str) or name in facts or method.sent_through is not None:
             continue
         if F is None:
