@@ -179,4 +179,4 @@ def run(args: argparse.Namespace) -> None:
         **{name: shape is not None for name, shape in orders.items()},
         **options,
     )
-    print(f"{comparison}\n\nresults.csv, the figures, summary.txt and receiver.pt are in {args.out}")
+    print(f"{comparison}\n\nThe results, the figures and receiver.pt are in {args.out}")

@@ -78,6 +78,10 @@ class Sizes:
         memory = 100 * self.frames_at_once(250) * systems * self.K**2
         return Cost(memory, 2 * self.runs * self.points * systems * 30 * self.K**3)
 
+    def exhaustive(self, candidates: int) -> Cost:
+        """A detector that weighs this many `candidates` in each frame."""
+        return Cost(self.frame_bytes, self.runs * self.points * candidates * 3000)
+
     def random_weights(self) -> Cost:
         """Coupling, solved for each state and subcarrier of a new F in each frame."""
         solves = self.coupled * self.runs * self.matrices * self.M

@@ -1,5 +1,6 @@
 """What a user would build from Sionna: LMMSE estimation from the pilots, and a MIMO detector."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from dmatorch.system.channels import import_sionna
 
 _CPU = {"precision": "single", "device": "cpu"}
 _MOST_CANDIDATES = 4096  # Of the maximum-likelihood detector.
-_ENTRIES_AT_ONCE = 2**23
+_ENTRIES_AT_ONCE = 2**22
 
 
 class PilotEstimator:
@@ -158,8 +159,17 @@ def detectors(scenario: Scenario) -> dict[str, Any]:
         "bit", U, min(64, standard.order**U), **options
     )
     if standard.order**U <= _MOST_CANDIDATES:
-        found["ML"] = lambda: phy.mimo.MaximumLikelihoodDetector("bit", "app", U, **options)
+        exhaustive = partial(phy.mimo.MaximumLikelihoodDetector, "bit", "app", U, **options)
+        found["ML"] = lambda: partial(_in_fewest_samples, exhaustive())
     return found
+
+
+def _in_fewest_samples(detect: Any, y: torch.Tensor, H: torch.Tensor, S: torch.Tensor) -> Any:
+    """The same detection from U samples, which makes each candidate cheaper. S is diagonal."""
+    gains = S.diagonal(dim1=-2, dim2=-1).real.rsqrt().unsqueeze(-1)
+    Q, R = torch.linalg.qr(gains * H)
+    white = torch.eye(R.shape[-2], dtype=R.dtype).expand(len(R), -1, -1)
+    return detect((Q.mH @ (gains * y.unsqueeze(-1))).squeeze(-1), R, white)
 
 
 def _covariance(vectors: torch.Tensor) -> torch.Tensor:

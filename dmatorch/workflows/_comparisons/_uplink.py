@@ -57,7 +57,7 @@ def on_a_grid(
         machine.leave_out("Sionna's receiver, and coded BLER", "pip install 'dmatorch[sionna]'")
     elif machine.admits("Sionna's receiver", sizes.interpolation(receiver.grid.num_users)):
         try:
-            methods += _from_sionna(receiver, G, levels, tuning)
+            methods += _from_sionna(receiver, G, levels, tuning, sizes, machine)
         except ValueError as error:
             machine.leave_out("Sionna's receiver", str(error))
     return Lineup(methods=methods, ours=ours)
@@ -108,7 +108,12 @@ def _like(receiver: OFDMReceiver, depth: int, **changes: Any) -> OFDMReceiver:
 
 @torch.no_grad()
 def _from_sionna(
-    receiver: OFDMReceiver, G: torch.Tensor, levels: Sequence[float], tuning: Tuning
+    receiver: OFDMReceiver,
+    G: torch.Tensor,
+    levels: Sequence[float],
+    tuning: Tuning,
+    sizes: Sizes,
+    machine: Machine,
 ) -> list[Method]:
     """With its linear detector, with its best one on the validation frames, and told the truth."""
     scenario = replace(tuning.data.validation_scenario, constellation=receiver.constellation)
@@ -125,6 +130,10 @@ def _from_sionna(
     for name in tuning.shown("Choosing Sionna's detector", detectors(scenario)):
         if name == "K-best" and estimator.basis.shape[1] < scenario.num_users:
             continue
+        if name == "ML":
+            tries = receiver.grid.num_data * scenario.constellation.order**scenario.num_users
+            if not machine.admits("Sionna's ML detector", sizes.exhaustive(tries)):
+                continue
         candidate = SionnaReceiver(scenario, estimator, name)
         llrs, sent = (
             candidate(y, noise_variance=noise).llrs,
