@@ -83,6 +83,8 @@ class FrameDataModule(lightning.LightningDataModule):
         seed: fixes every frame.
     """
 
+    _stated: tuple[str, ...]
+
     @noting_keywords
     def __init__(
         self,

@@ -6,7 +6,7 @@ from typing import Any
 from dmatorch._core.limits import check_limit
 from dmatorch.system import QAM, ResourceGrid
 
-_PATTERNS = {"block": ResourceGrid.block, "comb": ResourceGrid.comb}
+_PATTERNS: dict[str, Any] = {"block": ResourceGrid.block, "comb": ResourceGrid.comb}
 
 
 def frame_layout(

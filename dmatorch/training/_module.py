@@ -72,6 +72,8 @@ class ReceiverModule(lightning.LightningModule):
         seed: fixes the start and the noise.
     """
 
+    _stated: tuple[str, ...]
+
     @noting_keywords
     def __init__(
         self,
@@ -242,7 +244,7 @@ class ReceiverModule(lightning.LightningModule):
             stored = stored_trained_for(record)
             self.receiver.trained_for = stored.including(known) if self._fitting else stored
 
-    def state_dict(self, *arguments: Any, **options: Any) -> dict[str, Any]:
+    def state_dict(self, *arguments: Any, **options: Any) -> Any:
         state = super().state_dict(*arguments, **options)
         if self._hands_back and running(self._trainer) is None:
             state[CHECKPOINT_KEY] = self._record()

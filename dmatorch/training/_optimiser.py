@@ -17,7 +17,7 @@ def scheduled_optimiser(
     receiver: Receiver, settings: Mapping[str, Any], trainer: lightning.Trainer
 ) -> OptimizerLRScheduler:
     """The prior learns at its own rate, and all else at that of F. The hardware is as it is."""
-    own, layers, rest = [], [], []
+    own, layers, rest = (list[torch.Tensor]() for _ in range(3))
     for name, value in receiver.named_parameters():
         if name.startswith("prior."):
             (layers if name.endswith("weight") and value.ndim > 1 else rest).append(value)

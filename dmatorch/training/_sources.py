@@ -41,7 +41,7 @@ def resolve_geometry(channels: object, dma: DMA | None, **stated: Any) -> Geomet
             "channels must be 'iid', 'clustered', a file or a ChannelSource, got "
             f"{type(channels).__name__}; RecordedChannels makes a source from an array"
         )
-    N, found = getattr(channels, "num_elements", None), {}
+    N, found = getattr(channels, "num_elements", None), dict[str, Any]()
     for name, check, default in (
         ("shape", check_shape, default_shape(N or 16)),
         ("spacing", check_spacing, 0.5),
@@ -55,7 +55,7 @@ def resolve_geometry(channels: object, dma: DMA | None, **stated: Any) -> Geomet
     if check_limit("the array's D x L", D * L, "elements") != (N or D * L):
         raise ValueError(f"the channels have N = {N} elements, which is not {D} x {L}")
     known = stated["shape"] is not None or hasattr(dma or channels, "shape")
-    return Geometry(**found, assumed=not known)  # type: ignore[arg-type]
+    return Geometry(**found, assumed=not known)
 
 
 def resolve_source(
@@ -92,6 +92,7 @@ def resolve_waveguide(
     if pitch is not None and not nominal:
         raise ValueError("pitch describes the nominal waveguide, so it cannot go with another")
     stated = waveguide is not None or pitch is not None
+    m: torch.Tensor | None
     if dma is not None and not stated:
         m = torch.ones(dma.num_elements) if dma.waveguide is None else dma.waveguide.detach()
         return m.to("cpu", torch.complex64), "the array's"
