@@ -85,7 +85,8 @@ def _draw_waveguides(gain: Axes, phase: Axes, m: torch.Tensor, name: str) -> Non
         phase.plot(row.angle().rad2deg(), **style)
     gain.set_ylabel(f"|{name}| (dB)")
     phase.set_ylabel(f"phase of {name} (degrees)")
-    for ax in (gain, phase):
+    for ax, least in ((gain, 1), (phase, 5)):  # So that noise does not look like a fault.
+        ax.set_ylim(min(ax.get_ylim()[0], -least), max(ax.get_ylim()[1], least))
         ax.set_xlabel("element along the waveguide")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(m) <= _LEGEND_ENTRIES:
