@@ -89,7 +89,11 @@ class Study:
             return found
 
         values = {max(self.N * share // 16, 1) for share in (1, 2, 4, 8, 24, 32)} | {self.P}
-        results = self.run(methods, over="num_states", values=sorted(values))
+        rows = []
+        for P in sorted(values):  # A few bad frames weigh heavily when the states are few.
+            runs = self.args.headline_frames if P < self.N else self.args.frames
+            rows += self.run(methods, over="num_states", values=[P], num_runs=runs).rows
+        results = Results("num_states", rows)
         figure, (ax,) = new_figure()
         figure.set_size_inches(6.4, 4.2)
         star = {"marker": "*", "markersize": 13, "linestyle": "", "markerfacecolor": None}
@@ -268,7 +272,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--out", type=Path, required=True, metavar="DIR")
     add("--parts", nargs="+", choices=PARTS, default=PARTS)
     add("--frames", type=positive_int, default=300, help="at each point of a curve")
-    add("--headline-frames", type=positive_int, default=1000)
+    add("--headline-frames", type=positive_int, default=1000, help="also for states below N")
     add("--validation-frames", type=positive_int, default=60)
     add("--steps", type=positive_int, default=200, help="that tune F for SBL")
     args = parser.parse_args(argv)
