@@ -25,9 +25,9 @@ _PREDICTED = "predicted_nmse_db"
 
 def tables(results: Results, others: tuple[str, ...], *, prior: bool) -> list[str]:
     """NMSE, its median where the mean may mislead, and the `others`."""
-    shown = [results.table(), *map(results.table, others)]
+    shown = [results.table(methods=_estimators(results)), *map(results.table, others)]
     if prior or any(row["nmse_db_heavy_tailed"] for row in results.rows):
-        shown.insert(1, results.table("nmse_db_median"))
+        shown.insert(1, results.table("nmse_db_median", methods=_estimators(results)))
     first = results.rows[0]
     if prior and first.get("distinct_channels", first["runs"]) < _ENOUGH_FRAMES:
         shown[0] += (
@@ -53,6 +53,11 @@ def prediction(results: Results, ours: str) -> list[str]:
     return [f"Predicted minus measured NMSE of '{ours}': {off.min():+.1f} to {off.max():+.1f} dB"]
 
 
+def _estimators(results: Results) -> list[str]:
+    """Without a method that is told the channel, whose NMSE means nothing."""
+    return [name for name in results.methods if "oracle" not in name]
+
+
 def _curves(results: Results, lineup: Lineup, metric: str) -> Figure:
     # Without a prior the curves are parallel and close, so a second panel magnifies the gaps.
     bounded = lineup.bounded if metric == "nmse_db" else None
@@ -62,7 +67,8 @@ def _curves(results: Results, lineup: Lineup, metric: str) -> Figure:
     lines = {} if bounded is None else _limit_lines(results, bounded, magnify)
     for ax in axes:
         shown = results if ax is axes[0] else _above(results, str(bounded), list(lines))
-        plot_sweep(shown, metric, ax=ax, styles=lineup.styles, legend=False)
+        methods = _estimators(results) if metric == "nmse_db" else None
+        plot_sweep(shown, metric, ax=ax, methods=methods, styles=lineup.styles, legend=False)
         for limit, style in lines.items():
             ax.plot(*(shown.column(name, str(bounded)) for name in ("snr_db", limit)), **style)
         if shown is not results:
@@ -140,7 +146,7 @@ def losses(results: Results, ours: str) -> list[str]:
     """Every method that beats ours somewhere, and where."""
     levels, own = results.column("snr_db", ours), results.column("nmse_db", ours)
     lines = []
-    for method in (name for name in results.methods if "oracle" not in name):
+    for method in _estimators(results):
         lead = own - results.column("nmse_db", method)
         wins = lead > 0.01
         if not wins.any():
