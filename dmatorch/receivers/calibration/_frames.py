@@ -22,7 +22,8 @@ _MAX_SUBCARRIERS = 256
 # Neighbouring subcarriers must correlate this well for a frame to have a mean delay.
 _SMOOTH = 0.5
 
-Arguments, Result = ParamSpec("Arguments"), TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 def on_cpu(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

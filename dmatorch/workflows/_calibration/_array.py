@@ -127,7 +127,7 @@ def _with_waveguide(
 
     def estimate(y: torch.Tensor, F: torch.Tensor) -> torch.Tensor:
         # Any pilot will do, since a frame's scale does not matter.
-        y = y.cdouble()
+        y = y.to(torch.complex128)
         G = closed_form(y, dma(F.to(y)), y.new_ones(1)).effective_channel.cpu()
         shares = (power(G) / power(G).sum((-2, -1), keepdim=True)).nan_to_num()
         powers[:] = [sum(powers, shares.reshape(-1, N).sum(0))]

@@ -92,7 +92,7 @@ def aligned_waveguide(
     """m with the ramps of the `direction`, or else of the `model`, or else of the convention."""
     calibrator = WaveguideCalibrator(shape)
     for G in [pieces] if hasattr(pieces, "shape") else pieces:
-        calibrator.update(G)  # type: ignore[arg-type]
+        calibrator.update(G)
     calibration = calibrator.result()
     if calibration.problem is not None:
         raise ValueError(f"the frames do not determine the waveguide: {calibration.problem}")
