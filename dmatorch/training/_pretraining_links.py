@@ -13,7 +13,8 @@ from dmatorch.system.designs import dft_phases, lorentzian
 from dmatorch.system.hardware import DMA
 
 Option = TypeVar("Option")
-Shape, Spacing = tuple[int, int], tuple[float, float]
+Shape = tuple[int, int]
+Spacing = tuple[float, float]
 
 _MOST_SAMPLES = 64  # Beyond this, a step is slow and teaches nothing new.
 _MOST_PATHS = 24
