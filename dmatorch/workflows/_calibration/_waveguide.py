@@ -91,7 +91,7 @@ def aligned_waveguide(
 ) -> Calibration:
     """m with the ramps of the `direction`, or else of the `model`, or else of the convention."""
     calibrator = WaveguideCalibrator(shape)
-    for G in [pieces] if hasattr(pieces, "shape") else pieces:
+    for G in [pieces] if isinstance(pieces, torch.Tensor) else pieces:
         calibrator.update(G)
     calibration = calibrator.result()
     if calibration.problem is not None:
