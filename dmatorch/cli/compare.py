@@ -162,6 +162,7 @@ def run(args: argparse.Namespace) -> None:
     if args.pilot_symbols is not None:
         options["grid_options"] = {"pilot_symbols": args.pilot_symbols}
     orders = {name: getattr(args, f"channels_{name}") for name in ("column_first", "bottom_up")}
+    options |= {name: shape is not None for name, shape in orders.items()}
     shapes = {tuple(shape) for shape in (args.shape, *orders.values()) if shape is not None}
     if len(shapes) > 1:
         raise ValueError("--shape and the flags for the elements' order must name the same array")
@@ -176,7 +177,6 @@ def run(args: argparse.Namespace) -> None:
         phase_error=args.phase_error,
         progress=not args.quiet,
         folder=args.out,
-        **{name: shape is not None for name, shape in orders.items()},
         **options,
     )
     print(f"{comparison}\n\nThe results, the figures and receiver.pt are in {args.out}")

@@ -44,7 +44,10 @@ def through_array(
     usable = _can_take(dma, start.beamformer)
 
     def layer(beamformer: torch.nn.Module, array: Any) -> DMAParafacReceiver:
-        options = {"constellation": start.constellation, "prior": copy.deepcopy(start.prior)}
+        options: dict[str, Any] = {
+            "constellation": start.constellation,
+            "prior": copy.deepcopy(start.prior),
+        }
         receiver = DMAParafacReceiver(
             beamformer, start.num_iterations, rank_one=True, dma=array, **options
         )

@@ -48,7 +48,8 @@ def frames_for(
         } | options
     elif uplink:
         options = {"num_symbols": 14} | options
-    data = FrameDataModule(channels, array=dma, **{"batch_size": 64} | options)
+    options.setdefault("batch_size", 64)
+    data = FrameDataModule(channels, array=dma, **options)
     if data.test_scenario is None:
         raise ValueError("a comparison needs test frames, and num_test_frames is 0")
     if receiver is not None:

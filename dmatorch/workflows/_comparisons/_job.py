@@ -112,8 +112,8 @@ class Job:
     def _report(
         self, results: Results, lineup: _lineups.Lineup, receiver: Any, heading: str
     ) -> Comparison:
-        rates = ("ber", "bit_information", "bler") if self._uplink else ("ser",)
-        rates = tuple(name for name in rates if name in results.rows[0])
+        wanted = ("ber", "bit_information", "bler") if self._uplink else ("ser",)
+        rates = tuple(name for name in wanted if name in results.rows[0])
         facts = [] if self._uplink else _report.matrix_facts(lineup)
         facts += [*_report.prediction(results, lineup.ours), *_report.losses(results, lineup.ours)]
         parts = [heading, *_report.tables(results, rates, prior=receiver.prior is not None)]
