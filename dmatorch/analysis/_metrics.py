@@ -35,14 +35,23 @@ def nmse_db(estimate: torch.Tensor, truth: torch.Tensor, *, num_axes: int = 2) -
 
 
 def ser(
-    symbols: torch.Tensor, truth: torch.Tensor, constellation: Constellation, *, num_pilots: int = 1
+    symbols: torch.Tensor,
+    truth: torch.Tensor,
+    constellation: Constellation,
+    *,
+    num_pilots: int = 1,
+    grid: ResourceGrid | None = None,
 ) -> torch.Tensor:
     """Each frame's share `(...)` of data symbols that are decided wrongly.
 
     The pilots are left out, so a frame of pilots alone gives NaN. A symbol that is not finite or
-    exactly 0, as in an invalid frame, is an error.
+    exactly 0, as in an invalid frame, is an error. For symbols `(..., U, K, T)`, give their `grid`
+    in place of `num_pilots`; the result is then `(..., U)`.
     """
     _check_pair(symbols, truth, "T")
+    if grid is not None:
+        _check_on_grid(truth, grid)
+        symbols, truth, num_pilots = symbols[..., ~grid.mask], truth[..., ~grid.mask], 0
     if check_count("num_pilots", num_pilots, minimum=0) > truth.shape[-1]:
         raise ValueError(f"num_pilots must be at most T = {truth.shape[-1]}, got {num_pilots}")
     symbols, truth = symbols[..., num_pilots:], truth[..., num_pilots:]
@@ -77,18 +86,17 @@ def _agreement(
     llrs: torch.Tensor, truth: torch.Tensor, constellation: Constellation, grid: ResourceGrid
 ) -> torch.Tensor:
     """The data's LLRs `(..., U, data, bits)`, positive where they favour the true bit."""
-    size = (grid.num_users, grid.num_subcarriers, grid.num_symbols)
-    bits = constellation.bits_per_symbol
-    if check_complex("the truth", truth, "UKT").shape[-3:] != size or llrs.shape != (
-        *truth.shape,
-        bits,
-    ):
-        raise ValueError(
-            f"the truth must end in the grid's {size}, and llrs must add an axis of {bits} bits; "
-            f"got {tuple(truth.shape)} and {tuple(llrs.shape)}"
-        )
+    _check_on_grid(truth, grid)
+    if llrs.shape != (shape := (*truth.shape, constellation.bits_per_symbol)):
+        raise ValueError(f"llrs must have shape {shape} for this truth, got {tuple(llrs.shape)}")
     data = ~grid.mask
     return llrs[..., data, :] * (2 * constellation.bits(truth[..., data]) - 1)
+
+
+def _check_on_grid(truth: torch.Tensor, grid: ResourceGrid) -> None:
+    size = (grid.num_users, grid.num_subcarriers, grid.num_symbols)
+    if check_complex("the truth", truth, "UKT").shape[-3:] != size:
+        raise ValueError(f"the truth must end in the grid's {size}, got {tuple(truth.shape)}")
 
 
 def _energy(values: torch.Tensor, axes: tuple[int, ...]) -> torch.Tensor:

@@ -27,8 +27,7 @@ def scores(estimate: Estimate, truth: Truth, code_rate: float | None) -> dict[st
         values["ser"] = ser(estimate.symbols, s, constellation, num_pilots=truth.num_pilots)
         return values | {"iterations": estimate.iterations}
     if grid.num_data:
-        data = ~grid.mask
-        values["ser"] = ser(estimate.symbols[..., data], s[..., data], constellation, num_pilots=0)
+        values["ser"] = ser(estimate.symbols, s, constellation, grid=grid)
         if (llrs := getattr(estimate, "llrs", None)) is not None:
             information = bit_information(llrs, s, constellation, grid)
             values["ber"] = ber(llrs, s, constellation, grid)

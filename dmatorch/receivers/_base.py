@@ -42,6 +42,7 @@ class Receiver(RealStateModule):
         )
         self.dma, self.prior = dma, prior
         self._own_record, self._kept = TrainedFor(), Kept()
+        self._move: tuple[torch.Tensor | None, torch.Tensor] | None = None
         if not isinstance(F := self.training_matrix, Sensing):
             check_complex("the beamformer's output", F, "PN")
         if waveguide is not None:
@@ -68,14 +69,21 @@ class Receiver(RealStateModule):
         """The prior's record of its training; without a prior, that of F."""
         if self.prior is None:
             return self._own_record
-        return getattr(self.prior, "trained_for", None) or TrainedFor()
+        record = getattr(self.prior, "trained_for", None) or TrainedFor()
+        if self._move is None:
+            return record
+        start, unit = self._move
+        known = record.waveguide is not None
+        return replace(record, waveguide=record.waveguide if known else start, unit=unit)
 
     @trained_for.setter
     def trained_for(self, record: TrainedFor) -> None:
         if self.prior is None:
             self._own_record = record
-        else:
-            self.prior.trained_for = record  # type: ignore[assignment]
+            return
+        # Receivers for different units may share one prior, so a move is the receiver's own.
+        self._move = None if record.unit is None else (record.waveguide, record.unit)
+        self.prior.trained_for = replace(record, unit=None)  # type: ignore[assignment]
 
     @property
     def waveguide(self) -> torch.Tensor | None:

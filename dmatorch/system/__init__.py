@@ -26,10 +26,11 @@ from dmatorch.system._beamformers import FixedBeamformer as FixedBeamformer
 from dmatorch.system._constellation import Constellation as Constellation
 from dmatorch.system._grid import Neighbours as Neighbours
 from dmatorch.system._grid import nearest_of as nearest_of
-from dmatorch.system._grid import neighbours as neighbours
+from dmatorch.system._grid import subcarriers_of as subcarriers_of
 from dmatorch.system._nominal import nominal_waveguide as nominal_waveguide
 from dmatorch.system._sensing import Factorisation as Factorisation
 from dmatorch.system._sensing import as_sensing as as_sensing
+from dmatorch.system._sensing import commanded_weights as commanded_weights
 from dmatorch.system._sensing import condition_number as condition_number
 from dmatorch.system._sensing import factorise as factorise
 from dmatorch.system._sensing import singular_values as singular_values

@@ -22,6 +22,16 @@ class Neighbours(NamedTuple):
     sources: torch.Tensor
 
 
+class Subcarriers(NamedTuple):
+    """What a receiver needs to know of a grid's subcarriers, as indices on the CPU."""
+
+    active: torch.Tensor
+    span: slice  # from the first active one to the last
+    adjacent: torch.Tensor  # active, and so is the next
+    neighbours: Neighbours
+    heard: list[torch.Tensor]  # for each user, those whose own pilots give its channel
+
+
 class ResourceGrid:
     """The frame of U users on K subcarriers and T symbols, as sender and receiver both know it.
 
@@ -54,7 +64,7 @@ class ResourceGrid:
         if not self._pilots.isfinite().all():
             raise ValueError("pilots must be finite where mask is true")
         with torch.device("cpu"):
-            self._neighbours = _find_neighbours(self._pilots, self.active)
+            self._subcarriers = _find_subcarriers(self._pilots, self.active)
 
     @classmethod
     def block(
@@ -185,9 +195,9 @@ class ResourceGrid:
         )
 
 
-def neighbours(grid: ResourceGrid) -> Neighbours:
-    """Which subcarriers get their first estimate from which others."""
-    return grid._neighbours
+def subcarriers_of(grid: ResourceGrid) -> Subcarriers:
+    """Which subcarriers carry what, and get their first estimate from which others."""
+    return grid._subcarriers
 
 
 def nearest_of(carriers: torch.Tensor, targets: torch.Tensor, count: int) -> torch.Tensor:
@@ -235,6 +245,19 @@ def _with_guards(
     empty = [*range(low), *range(K - high, K), *[K // 2] * bool(dc)]
     pilots[:, empty], mask[empty] = 0, True
     return pilots, mask
+
+
+def _find_subcarriers(pilots: torch.Tensor, is_active: torch.Tensor) -> Subcarriers:
+    neighbours, active = _find_neighbours(pilots, is_active), is_active.nonzero().flatten()
+    sent = pilots.permute(1, 2, 0)
+    resolved = (torch.linalg.pinv(sent, rtol=1e-3) @ sent).diagonal(dim1=-2, dim2=-1).real
+    return Subcarriers(
+        active=active,
+        span=slice(int(active[0]), int(active[-1]) + 1),
+        adjacent=(is_active[1:] & is_active[:-1]).nonzero().flatten(),
+        neighbours=neighbours,
+        heard=[(user > 0.99).nonzero().flatten() for user in resolved.mT],
+    )
 
 
 def _find_neighbours(pilots: torch.Tensor, active: torch.Tensor) -> Neighbours:

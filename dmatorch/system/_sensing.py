@@ -168,6 +168,21 @@ def as_sensing(training_matrix: torch.Tensor | Sensing, kept: Kept | None = None
     return training_matrix if kept is None else replace(training_matrix, _kept=kept)
 
 
+def commanded_weights(training_matrix: torch.Tensor | Sensing, num_chains: int) -> torch.Tensor:
+    """The F `(..., P, N)` that an array with this many chains is asked for."""
+    sensing = as_sensing(training_matrix)
+    if (
+        sensing.per_subcarrier
+        or sensing.noise_profile is not None
+        or sensing.num_chains not in (1, num_chains)
+    ):
+        raise ValueError(
+            "a DMA makes the Sensing itself, from the F that it is asked for; give that F, and "
+            "give the DMA the subcarriers, chains and noise"
+        )
+    return sensing.weights
+
+
 class Factorisation(NamedTuple):
     """A = QR, as one plain matrix each or as blocks `(..., K or 1, C, ·, N/C)`."""
 

@@ -185,16 +185,24 @@ def test_gradients_reach_every_weight(kind):
     assert torch.autograd.gradcheck(channel, F.requires_grad_(), atol=1e-4, fast_mode=True)
 
 
-def test_a_prior_can_be_assigned_and_takes_its_record_along():
-    data, prior = simulate(), make_prior("gaussian")
-    built = DMAParafacReceiver(data.F, prior=prior, waveguide=data.m[0]).for_waveguide(data.m[1])
-    assigned = DMAParafacReceiver(data.F)
-    assigned.prior = built.prior
-    assert torch.equal(assigned.waveguide, data.m[1])
-    estimates = (layer(data.y, data.pilots).effective_channel for layer in (built, assigned))
-    assert torch.equal(*estimates)
-    built.prior = make_prior("mixture")
-    assert built.waveguide is None
+def test_a_prior_takes_its_waveguide_along_and_a_move_stays_with_the_receiver():
+    data = simulate()
+    (trained, unit), layer = data.m[:2], DMAParafacReceiver(data.F)
+
+    def channel(layer):
+        return layer(data.y, data.pilots).effective_channel
+
+    plain = DMAParafacReceiver(data.F, prior=make_prior("gaussian"), waveguide=trained)
+    moved = plain.for_waveguide(unit)
+    expected = channel(moved)
+    layer.prior = moved.prior
+    assert torch.equal(layer.waveguide, trained)
+    assert torch.equal(channel(layer), channel(plain))
+    DMAParafacReceiver(data.F, prior=moved.prior, waveguide=trained)
+    assert torch.equal(channel(moved), expected)
+    plain.prior = moved.prior = make_prior("gaussian")
+    assert plain.waveguide is None
+    assert torch.equal(channel(moved), expected)
 
 
 def test_a_released_state_dict_loads():

@@ -16,11 +16,12 @@ from dmatorch import (
     Sensing,
     nmse,
     nmse_db,
+    ser,
     simulate,
 )
 from dmatorch.analysis import ber, bit_information
 from dmatorch.receivers._ofdm._detection import leave_out
-from dmatorch.receivers.priors import GaussianPrior
+from dmatorch.receivers.priors import GaussianPrior, GeometricPrior
 from dmatorch.system import designs
 from dmatorch.system.channels import ClusteredChannels, IIDChannels
 from tests.helpers import distance, seeded
@@ -257,6 +258,45 @@ def test_noiseless_frames_are_exact_with_finite_gradients():
     assert nmse_db(estimate.effective_channel, frames.effective_channel) < -100
     assert ber(estimate.llrs, frames.symbols, QAM(16), grid).max() == 0
     assert F.grad.isfinite().all()
+
+
+def test_empty_edges_change_nothing_for_the_geometric_prior():
+    wide, narrow = ResourceGrid.comb(2, 20, guard=(4, 4)), ResourceGrid.comb(2, 12)
+    _, y, _ = link(wide, 10, 2, channels=smooth(20))
+    layer, y = OFDMReceiver(CHAINS, wide, 1, prior=GeometricPrior((4, 4))), y.to(torch.complex128)
+    cropped = layer(3 * y[:, 4:-4], grid=narrow).effective_channel
+    assert distance(3 * layer(y).effective_channel[:, :, 4:-4], cropped) < 1e-6
+    assert layer(y[:0]).effective_channel.shape == (0, 2, 20, 16)
+
+
+def test_an_error_that_the_model_lacks_shows_in_the_prediction():
+    grid = ResourceGrid.comb(8, 32)
+    source = ClusteredChannels((4, 4), num_subcarriers=32, subcarrier_spacing=120e3)
+    frames, y, _ = link(grid, 30, 6, channels=source)
+    estimate = OFDMReceiver(CHAINS, grid)(y)
+    error = nmse_db(estimate.effective_channel, frames.effective_channel)
+    assert -25 < error < 10 * estimate.predicted_nmse.mean().log10() + 5
+
+
+def test_offsets_that_the_pilots_cannot_show_are_pointed_out():
+    grid = ResourceGrid.block(3, 4)
+    with pytest.warns(RuntimeWarning, match="cannot show a frequency offset"):
+        OFDMReceiver(CHAINS, grid, 0, frequency_offset=True)(link(grid, 10, 1)[1])
+
+
+def test_each_frames_waveguide_serves_all_its_users_and_ser_skips_the_pilots():
+    grid = ResourceGrid.comb(2, 4, guard=(0, 1))
+    frames, y, _ = link(grid, 50, 2, channels=smooth(4))
+    estimate = OFDMReceiver(CHAINS, grid)(y)
+    assert nmse_db(estimate.separate(waveguide=frames.waveguide)[0], frames.channel) < -40
+    assert ser(estimate.symbols, frames.symbols, QAM(16), grid=grid).tolist() == [[0, 0]] * 2
+    assert ser(-estimate.symbols, frames.symbols, QAM(16), grid=grid).tolist() == [[1, 1]] * 2
+
+
+def test_the_layer_can_be_exported():
+    layer, y, _ = small()
+    layer = OFDMReceiver(layer.sensing, layer.grid, 1, constellation=QAM(4))
+    assert distance(torch.export.export(layer, (y,)).module()(y).llrs, layer(y).llrs) < 1e-8
 
 
 def test_bad_input_is_named():

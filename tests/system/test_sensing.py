@@ -3,7 +3,7 @@ import copy
 import pytest
 import torch
 
-from dmatorch import Scenario, Sensing, nominal_noise_variance, transmit
+from dmatorch import DMA, Scenario, Sensing, nominal_noise_variance, transmit
 from dmatorch._core.kept import Kept
 from dmatorch.system import add_phase_errors, designs, simulate
 from dmatorch.system.channels import IIDChannels
@@ -111,3 +111,10 @@ def test_a_result_is_kept_only_while_its_tensor_is_constant():
     assert kept(double, tensor.clone().requires_grad_()).requires_grad
     copy.deepcopy(kept)(double, tensor)
     assert len(calls) == 4
+
+
+def test_a_dma_takes_a_plain_sensing_for_its_weights():
+    F, dma = designs.random_phases(P, N, generator=seeded()), DMA((2, 3), coupling=(0.3, 0.5))
+    assert torch.equal(dma(Sensing(F)).weights, dma(F).weights)
+    with pytest.raises(ValueError, match="makes the Sensing itself"):
+        dma(Sensing(F, num_chains=2))

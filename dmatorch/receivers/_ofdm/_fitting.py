@@ -1,7 +1,7 @@
 """Least-squares channels `(B, K, U, D)` for the symbols `(B, K, T, U)` that arrived."""
 
 import warnings
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ import torch
 from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import nonzero, power
 from dmatorch.receivers._ofdm._pilots import delay_turn, interpolate, interpolate_long, missed_share
-from dmatorch.system import Factorisation, Neighbours, ResourceGrid, neighbours
+from dmatorch.system import Factorisation, Neighbours, ResourceGrid, subcarriers_of
 
 # Shares of the signal that interpolated channels miss: the least that is assumed, that which shows
 # long delays, that past which data often lock onto a channel that is turned by a symmetry of the
@@ -32,37 +32,34 @@ class Fit(NamedTuple):
 
 class Uncertainty(NamedTuple):
     """Of soft symbols: their `covariance (B, K, U, U)` summed over time, the share `(B, K, U)` of
-    their noise that deciding removed, and what the detector's channels lacked of the last fit."""
+    their noise that deciding removed, the `confusion (B, K, U)`, a variance, that wrong
+    channels have caused, and what the detector's channels lacked of the last fit."""
 
     covariance: torch.Tensor
     resolved: torch.Tensor
+    confusion: torch.Tensor
     lacked: torch.Tensor
 
 
 class Layout:
-    """A grid's pilots `(K, T, U)`, data `(K, T, 1)` and subcarriers, as tensors like `y`."""
+    """A grid's pilots `(K, T, U)`, data `(K, T, 1)` and subcarriers, as tensors like `y`.
 
-    def __init__(self, grid: ResourceGrid, y: torch.Tensor) -> None:
-        is_active, device = grid.active, y.device
-        active = is_active.nonzero().flatten()
-        every = torch.arange(len(is_active), device="cpu")
+    A channel step is `shown` the span of the active subcarriers, or else the whole band, with the
+    nearest active one in place of each empty one. `placed` indexes its answer for the whole band.
+    """
+
+    def __init__(self, grid: ResourceGrid, y: torch.Tensor, whole_band: bool) -> None:
+        found, device, K = subcarriers_of(grid), y.device, grid.num_subcarriers
         self.pilots = grid.pilots.to(y).permute(1, 2, 0)
         self.is_data = ~grid.mask.to(device).unsqueeze(-1)
-        self.is_active, self.active = is_active.to(device), active.to(device)
-        self.nearest_active = active[torch.bucketize(2 * every, active[1:] + active[:-1])].to(
-            device
-        )
-        self.adjacent = (is_active[1:] & is_active[:-1]).nonzero().flatten().to(device)
-        self.neighbours = Neighbours(*(indices.to(device) for indices in neighbours(grid)))
-        self._pilots_on_cpu = grid.pilots.permute(1, 2, 0)
-
-    @cached_property
-    def heard(self) -> list[torch.Tensor] | None:
-        """For each user, the subcarriers whose own pilots give its channel; None if one has few."""
-        pilots = self._pilots_on_cpu
-        resolved = (torch.linalg.pinv(pilots, rtol=1e-3) @ pilots).diagonal(dim1=-2, dim2=-1).real
-        carriers = [(user > 0.99).nonzero().flatten() for user in resolved.mT]
-        return carriers if min(map(len, carriers)) > 2 else None
+        self.is_active, self.active = grid.active.to(device), found.active.to(device)
+        self.adjacent = found.adjacent.to(device)
+        self.neighbours = Neighbours(*(indices.to(device) for indices in found.neighbours))
+        self.heard = found.heard if min(len(carriers) for carriers in found.heard) > 2 else None
+        self.span, every = slice(0, K) if whole_band else found.span, torch.arange(K, device=device)
+        middles = self.active[1:] + self.active[:-1]
+        self.shown = self.active[torch.bucketize(2 * every[self.span], middles)]
+        self.placed = (every - self.span.start).clamp(0, len(self.shown) - 1)
 
     def over_data(self, values: torch.Tensor) -> torch.Tensor:
         """The mean `(B, K, 1, U)` of `values (B, K, T, U)` over each subcarrier's data."""
@@ -122,6 +119,15 @@ class Fitter:
         chance = (_SLIPS * missed.detach()).clamp_max(1).unsqueeze(1)
         return missed <= _MOST_MISSED, doubt.index_add(1, needy, chance.expand(-1, len(needy)))
 
+    def interpolations_share(self) -> torch.Tensor:
+        """Of what disturbs the data `(B, K, 1)`, the share that interpolation causes, not noise."""
+        share = self._noise.new_zeros(*self._y.shape[:2], 1)
+        if self._interpolated is None:
+            return share
+        missed = self._missed[:, None] * power(self._interpolated[0]).mean(-1).sum(-1)
+        shares = (missed / (missed + self._noise[:, None])).unsqueeze(-1)
+        return share.index_copy(1, self._layout.neighbours.needy, shares)
+
     def fit(self, sent: torch.Tensor, uncertainty: Uncertainty | None = None) -> Fit:
         """(EᴴE + the covariance)⁻¹ EᴴY, for the pilots alone or with soft symbols E."""
         layout, noise = self._layout, self._noise[:, None, None]
@@ -130,7 +136,11 @@ class Fitter:
         if self._interpolated is not None:
             (channels, error), needy = self._interpolated, layout.neighbours.needy
             missed = self._missed[:, None, None] * power(channels).mean((1, 3)).unsqueeze(1)
-            trust = noise / (error + missed)
+            blur = noise  # Confused symbols are noise to the fit, and must not outvote the pilots.
+            if uncertainty is not None:
+                confused = uncertainty.confusion[:, needy] * power(channels).mean(-1)
+                blur = noise + confused.sum(-1, keepdim=True)
+            trust = blur / (error + missed)
             weight = weight.index_add(1, needy, trust)
             cross = cross.index_add(1, needy, trust.unsqueeze(-1) * channels)
         gram = gram + torch.diag_embed(weight)
@@ -141,7 +151,7 @@ class Fitter:
             return Fit(inverse @ cross, inverse, noise * gains, noise * gains)
         # The covariance makes up for the noise that soft symbols follow, which they do only as far
         # as the detector's channels reach. Without `lacked`, each iteration would shrink the fit.
-        covariance, resolved, lacked = uncertainty
+        covariance, resolved, _, lacked = uncertainty
         inverse = torch.linalg.inv_ex(gram + covariance).inverse
         along = self._pilot_gains.reciprocal().lerp(gains.reciprocal(), resolved.square())
         return Fit(inverse @ (cross + covariance @ lacked), inverse, noise * gains, noise / along)

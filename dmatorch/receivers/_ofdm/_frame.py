@@ -1,11 +1,13 @@
 """The frame of a resource grid in the loop. Symbols are `(B, K, T, U)` here, and channels
 `(B, K, U, D)`: on a basis of A's D = N columns, or with a prior as the D = M samples."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
 from torch.nn.functional import logsigmoid
 
+from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import energy, nonzero, phase_ramp, power
 from dmatorch.receivers._door import Problem
 from dmatorch.receivers._loop import Observation
@@ -25,6 +27,7 @@ class Settings(NamedTuple):
 
     constellation: Constellation
     has_prior: bool
+    whole_band: bool
     frequency_offset: bool
     pilots_only: bool
     damping: torch.Tensor
@@ -57,9 +60,11 @@ class GridFrame:
 
     def __init__(self, problem: Problem, grid: ResourceGrid, settings: Settings) -> None:
         y, sensing, U = problem.y, problem.sensing, grid.num_users
-        self._settings, self.layout, self.user_sensing = settings, Layout(grid, y), sensing
-        if sensing.batch_shape:
-            self.user_sensing = sensing.with_weights(sensing.weights.repeat_interleave(U, 0))
+        self._settings, self.layout = settings, Layout(grid, y, settings.whole_band)
+        weights = sensing.weights
+        weights = weights[..., self.layout.span, :, :] if sensing.per_subcarrier else weights
+        weights = weights.repeat_interleave(U, 0) if sensing.batch_shape else weights
+        self.user_sensing = sensing.with_weights(weights)
         noise = problem.noise_variance
         noise = measure_noise(y, self.layout.active, U) if noise is None else noise
         rounding = torch.finfo(y.dtype).eps * problem.energy / y.shape[1:].numel()
@@ -77,7 +82,7 @@ class GridFrame:
         self.start = self._from_pilots(offset)
 
     def remove(self, symbols: Symbols) -> Observation:
-        values = symbols.fit.channels[:, self.layout.nearest_active].transpose(1, 2).flatten(0, 1)
+        values = symbols.fit.channels[:, self.layout.shown].transpose(1, 2).flatten(0, 1)
         return Observation(values, symbols.fit.error[:, self.layout.active].mean(1).flatten())
 
     def symbol_step(
@@ -111,7 +116,9 @@ class GridFrame:
             deviation.conj().unsqueeze(-1) * correlation.conj() * deviation.unsqueeze(-2)
         ).sum(2)
         resolved = (1 - layout.over_data(variance / noise)).clamp_min(0).squeeze(2)
-        uncertainty = Uncertainty(covariance, resolved, symbols.fit.channels - assumed)
+        confusion = layout.over_data(variance).squeeze(2) * self._fitter.interpolations_share()
+        confusion = torch.maximum(confusion, 2 * excess.squeeze(2))
+        uncertainty = Uncertainty(covariance, resolved, confusion, symbols.fit.channels - assumed)
         return Detection(z, noise, mean, variance, offset, uncertainty)
 
     def soft_bits(self, detection: Detection) -> torch.Tensor:
@@ -124,9 +131,12 @@ class GridFrame:
             llrs = one - zero
         return llrs * self.layout.is_data.unsqueeze(-1)
 
-    def channels(self, posterior: Posterior) -> tuple[torch.Tensor, torch.Tensor | None]:
+    def channels(
+        self, posterior: Posterior, detection: Detection
+    ) -> tuple[torch.Tensor, torch.Tensor | None]:
         """G `(B, U, K, N)`, and the NMSE `(B, U)` that is expected of it."""
-        G, variance = posterior.mean.unflatten(0, self.start.offset.shape), posterior.variance
+        G = posterior.mean[:, self.layout.placed].unflatten(0, self.start.offset.shape)
+        variance = posterior.variance
         if self._factors is not None:
             G = self._factors.solve(G.transpose(0, 1)).transpose(0, 1)
         level = power(G[:, :, self.layout.active]).mean((2, 3)).detach()
@@ -134,7 +144,11 @@ class GridFrame:
         if variance is None:
             return G, None
         variance = variance.detach().view_as(level)
-        slipped = self._doubt.sum(1, keepdim=True) / len(self.layout.active)
+        # Subcarriers that slipped, or whose symbols are confused, have wrong channels.
+        wrong = torch.maximum(
+            self._doubt.unsqueeze(-1), detection.uncertainty.confusion.detach() / 2
+        )
+        slipped = wrong.sum(1) / len(self.layout.active)
         if self._factors is None:  # A posterior mean lacks its error, and least squares holds it.
             return G, variance / nonzero(level + variance) + slipped
         variance = variance * self._factors.noise_gain.detach().unsqueeze(-1) / G.shape[-1]
@@ -170,6 +184,8 @@ class GridFrame:
                 sent = self._arriving_pilots(offset)
                 fitted = (sent @ symbols.fit.inverse * sent.conj()).sum(-1, keepdim=True).real
                 evidence = (layout.pilots != 0) * (1 - fitted).clamp_min(0)
+                if settings.pilots_only:
+                    _check_evidence(evidence)
                 evidence = evidence + layout.is_data * (not settings.pilots_only)
                 found = equalise(gram, filtered, symbols.beliefs)
                 offset = search_offset(offset, found, evidence, layout, settings.constellation)
@@ -189,7 +205,8 @@ class GridFrame:
             shrink = shrinkage(fitted, symbols.fit.error)
             error = error * shrink.diagonal(dim1=-2, dim2=-1).real
         else:
-            seen = self.user_sensing.apply(posterior.mean)
+            seen = self.user_sensing.apply(posterior.mean)[:, self.layout.placed]
+            values = values[:, self.layout.placed]
             dropped = power(values - seen)[:, self.layout.active].mean((1, 2)) / variance
             passed = (1 - dropped).view(users)  # Below 0, the prior has dropped signal too.
             channels = seen.unflatten(0, users[::2]).transpose(1, 2)
@@ -209,3 +226,13 @@ class GridFrame:
 
 def _of(values: torch.Tensor, symbols: Symbols) -> torch.Tensor:
     return values[min(symbols.detections, len(values) - 1)]
+
+
+def _check_evidence(evidence: torch.Tensor) -> None:
+    if is_eager(evidence) and (evidence.amax((1, 2)) < 0.1).any():
+        warnings.warn(
+            "these pilots alone cannot show a frequency offset, so none is removed; send more "
+            "pilot symbols than there are users, or use num_iterations above 0",
+            RuntimeWarning,
+            stacklevel=2,
+        )

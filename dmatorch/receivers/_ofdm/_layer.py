@@ -16,6 +16,7 @@ from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._loop import alternate
 from dmatorch.receivers._ofdm._frame import GridFrame, Settings
 from dmatorch.receivers._symbols import check_constellation
+from dmatorch.receivers.priors import Prior
 from dmatorch.system import QAM, Constellation, ResourceGrid, Sensing
 
 # The detector's beliefs move ever less: left to converge, they would be too sure of themselves.
@@ -39,6 +40,15 @@ class OFDMEstimate(Estimate):
     llrs: torch.Tensor
     frequency_offset: torch.Tensor
     noise_variance: torch.Tensor
+
+    def separate(
+        self, *, waveguide: torch.Tensor | None = None, reference_row: torch.Tensor | None = None
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """As `Estimate.separate`. All users share `waveguide (..., N)`, and each has its own
+        `reference_row (..., U, N)`."""
+        if waveguide is not None:
+            waveguide = check_complex("waveguide", waveguide, "N").unsqueeze(-2)
+        return super().separate(waveguide=waveguide, reference_row=reference_row)
 
 
 torch.export.register_dataclass(OFDMEstimate, serialized_type_name="dmatorch.OFDMEstimate")
@@ -134,6 +144,7 @@ class OFDMReceiver(Receiver):
         settings = Settings(
             constellation=self.constellation,
             has_prior=self.prior is not None,
+            whole_band=_needs_whole_band(self.prior, grid),
             frequency_offset=self.frequency_offset,
             pilots_only=self.num_iterations == 0,
             damping=self.damping.sigmoid().to(problem.energy),
@@ -142,8 +153,8 @@ class OFDMReceiver(Receiver):
         frame = GridFrame(problem, grid, settings)
         step = least_squares if self.prior is None else self._prior_step(frame.user_sensing)
         posterior, symbols = alternate(frame, frame.start, step, self.num_iterations + 1)
-        G, predicted = frame.channels(posterior)
         detected = frame.detect(symbols, frame.remove(symbols), posterior)
+        G, predicted = frame.channels(posterior, detected)
 
         s = torch.where(frame.layout.is_data, detected.equalised, frame.layout.pilots)
         sent = frame.turned(detected.mean, symbols.offset)
@@ -165,3 +176,10 @@ def _checked(grid: object) -> ResourceGrid:
     if not isinstance(grid, ResourceGrid):
         raise TypeError(f"grid must be a ResourceGrid, got {type(grid).__name__}")
     return grid
+
+
+def _needs_whole_band(prior: nn.Module | None, grid: ResourceGrid) -> bool:
+    """Whether a prior may be tied to the grid's K. Others do better without the empty edges."""
+    if isinstance(prior, Prior):
+        return getattr(prior, "num_subcarriers", None) == grid.num_subcarriers
+    return prior is not None

@@ -17,6 +17,10 @@ def frequency_modes(
     """
     smooth = _without_empty_delays(observation.detach(), noise.detach())
     modes, values, _ = torch.linalg.svd(smooth, full_matrices=False)
+    # In a frame of low rank, as between interpolated pilots, rounding would choose the rest.
+    modes = (
+        modes * (values > min(1e3 * torch.finfo(values.dtype).eps, 1e-5) * values[:, :1])[:, None]
+    )
     return modes[..., :most], values[..., :most].square() / observation.shape[-1]
 
 

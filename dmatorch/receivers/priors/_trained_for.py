@@ -21,7 +21,7 @@ class TrainedFor:
     Attributes:
         shape: the array's `(D, L)`.
         waveguide: the m `(N,)` in the channels that it learned from.
-        unit: the m of the unit that it was moved to since, if any.
+        unit: the m of the unit that a receiver has moved it to, if any; that receiver keeps it.
         frames: fingerprints of the frames that it was trained or validated on.
         sketches: short projections of those frames, by which other snapshots of them are known.
         unrecorded: whether it has also seen frames that are not among `frames`.

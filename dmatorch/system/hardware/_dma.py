@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_complex, check_positive, check_spacing
+from dmatorch._core.checks import check_positive, check_spacing
 from dmatorch._core.kept import Kept
 from dmatorch._core.linalg import phase_ramp
 from dmatorch._core.module import RealStateModule
@@ -18,7 +18,7 @@ from dmatorch.system._beamformers import (
     check_table,
     table_of_bits,
 )
-from dmatorch.system._sensing import Sensing
+from dmatorch.system._sensing import Sensing, commanded_weights
 from dmatorch.system._waveguide import check_array
 from dmatorch.system.hardware._checks import (
     Values,
@@ -152,7 +152,7 @@ class DMA(RealStateModule):
         m = self._feed(self.coupling.new_empty(0, dtype=self.coupling.dtype.to_complex()))
         return passive_coupling(self.coupling, m, self.shape, self.spacing)
 
-    def forward(self, training_matrix: torch.Tensor) -> Sensing:
+    def forward(self, training_matrix: torch.Tensor | Sensing) -> Sensing:
         """What the array applies for F `(..., P, N)`; per subcarrier if it has `frequencies`."""
         F = self._checked(training_matrix)
         weights, dispersion = self._element_weights(F), self._dispersion(F)
@@ -230,8 +230,9 @@ class DMA(RealStateModule):
             arguments[name] = nn.Parameter(arguments[name])
         return cls(**arguments)
 
-    def _checked(self, F: torch.Tensor) -> torch.Tensor:
-        if check_complex("the training matrix", F, "PN").shape[-1] != self.num_elements:
+    def _checked(self, training_matrix: torch.Tensor | Sensing) -> torch.Tensor:
+        F = commanded_weights(training_matrix, self.num_chains)
+        if F.shape[-1] != self.num_elements:
             raise ValueError(
                 f"the training matrix must have shape (..., P, {self.num_elements}) for a "
                 f"{self.shape[0]} × {self.shape[1]} array, got {tuple(F.shape)}"

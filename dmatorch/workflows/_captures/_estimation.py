@@ -203,7 +203,7 @@ def _separated(
     G, name = estimate.effective_channel, "waveguide" if row is None else "reference_row"
     given = waveguide if row is None else row
     assert given is not None
-    if G.ndim == 4 and given.ndim == 2:
+    if G.ndim == 4 and row is not None and row.ndim == 2:
         given = given.unsqueeze(1)
     if reference:
         estimate = replace(estimate, effective_channel=G.roll(-reference, -2))

@@ -8,6 +8,7 @@ import torch
 
 from dmatorch._core.checks import broadcast_batches, check_complex
 from dmatorch._core.linalg import nonzero, power, unit_power
+from dmatorch.system import Sensing, commanded_weights
 from dmatorch.system.hardware import DMA
 
 Tensors = torch.Tensor | Iterable[torch.Tensor]
@@ -43,6 +44,8 @@ def paired(y: Tensors, F: Tensors) -> Iterator[tuple[torch.Tensor, torch.Tensor]
         if frames is None or matrix is None:
             raise ValueError("y and training_matrix must hold the same number of captures")
         frames = check_complex("y", frames, "KTM").detach()
+        if isinstance(matrix, Sensing):
+            matrix = commanded_weights(matrix, matrix.num_chains)
         matrix = check_complex("training_matrix", matrix, "PN").detach().to(frames.device)
         batch = broadcast_batches(y=frames.shape[:-3], training_matrix=matrix.shape[:-2])
         if not matrix.isfinite().all():
