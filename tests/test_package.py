@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -67,14 +68,32 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
-def test_the_readmes_loop_learns(tmp_path, monkeypatch):
+def test_the_readmes_examples_do_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(blocks(PAGES[0])[0], names := {})
+    estimation, loop = blocks(PAGES[0])
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        exec(estimation, names := {})
+    assert names["error"] < -17  # The paper's ALS needs 256 states for -15.7 dB.
+    exec(loop, names := {})
     assert names["loss"] < -19.5  # A random F gives about -17 dB.
 
 
 # files.md and channels.md read files that only a user has.
-@pytest.mark.parametrize("name", ["api", "start", "priors", "experiments", "training", "array", "uplink", "calibration"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "api",
+        "start",
+        "large-arrays",
+        "priors",
+        "experiments",
+        "training",
+        "array",
+        "uplink",
+        "calibration",
+    ],
+)
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 def test_the_manuals_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

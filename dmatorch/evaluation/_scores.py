@@ -33,6 +33,7 @@ def scores(estimate: Estimate, truth: Truth, code_rate: float | None) -> dict[st
             values["ber"] = ber(llrs, s, constellation, grid)
             values["lost_bits"] = (constellation.bits_per_symbol - information).clamp(min=0)
             if code_rate is not None:
+                data = ~grid.mask
                 signs = 2 * constellation.bits(s[..., data]) - 1
                 values["bler"] = block_errors(scenario, code_rate)(llrs[..., data, :] * signs)
     means = {name: None if x is None else x.mean(-1) for name, x in values.items()}

@@ -11,7 +11,7 @@ from dmatorch._core.checks import check_complex
 from dmatorch._core.kept import Kept
 from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
 from dmatorch.receivers._channel_steps import PriorStep
-from dmatorch.receivers.priors import TrainedFor, checked_waveguide
+from dmatorch.receivers.priors import ArrayPrior, TrainedFor, checked_waveguide
 from dmatorch.system import FixedBeamformer, Sensing, as_sensing
 
 # The key under which a state_dict holds the m that a prior was trained for, and the m in use.
@@ -45,6 +45,8 @@ class Receiver(RealStateModule):
         self._move: tuple[torch.Tensor | None, torch.Tensor] | None = None
         if not isinstance(F := self.training_matrix, Sensing):
             check_complex("the beamformer's output", F, "PN")
+        if waveguide is None and isinstance(prior, ArrayPrior) and self.waveguide is None:
+            waveguide = getattr(dma, "waveguide", None)  # It would otherwise take m for ones.
         if waveguide is not None:
             self.waveguide = waveguide
         self.register_state_dict_post_hook(_save_waveguides)

@@ -46,7 +46,7 @@ BUILDERS = {
     "array": lambda: DMAParafacReceiver(ARRAY.beamformer(8), rank_one=True, dma=ARRAY),
     **{
         cls.__name__: lambda cls=cls: DMAParafacReceiver(
-            simulate().F, 2, prior=cls((1, 4), spacing=0.3, waveguide=simulate().m[0])
+            simulate().F, 3, prior=cls((1, 4), spacing=0.3, waveguide=simulate().m[0])
         )
         for cls in (GeometricPrior, SBLPrior, SOMPPrior)
     },

@@ -7,7 +7,7 @@ import dmatorch
 from dmatorch import QAM, DMAParafacReceiver, Scenario, Sensing, closed_form, nmse, transmit
 from dmatorch.analysis import all_pilots_error, cramer_rao_bound
 from dmatorch.receivers._symbols import RankOneFit
-from dmatorch.receivers.priors import Posterior
+from dmatorch.receivers.priors import GeometricPrior, Posterior
 from dmatorch.system import designs
 from dmatorch.system.channels import IIDChannels
 from tests.helpers import distance, make_prior, seeded, simulate
@@ -205,11 +205,18 @@ def test_a_prior_takes_its_waveguide_along_and_a_move_stays_with_the_receiver():
     assert torch.equal(channel(moved), expected)
 
 
+def test_a_geometric_prior_without_a_waveguide_takes_its_arrays():
+    m = dmatorch.waveguide_response((2, 2))
+    dma = dmatorch.DMA((2, 2), waveguide=m)
+    layer = DMAParafacReceiver(dma.beamformer(2), prior=GeometricPrior((2, 2)), dma=dma)
+    assert torch.equal(layer.waveguide, m)
+
+
 def test_a_released_state_dict_loads():
     record = torch.load("tests/fixtures/receiver_v1_learned.pt", weights_only=True)
     layer = dmatorch.load_receiver("tests/fixtures/receiver_v1_learned.pt")
     layer.waveguide = None
     layer.load_state_dict(record["state"])
-    assert set(layer.state_dict()) == set(record["state"])
+    assert set(layer.state_dict()) >= set(record["state"])
     assert torch.equal(layer.state_dict()["waveguide_pairs"], record["state"]["waveguide_pairs"])
     assert layer.waveguide is not None

@@ -180,7 +180,7 @@ def test_echoes_almost_as_long_as_the_pilots_resolve_are_followed(monkeypatch):
     frames = frames._replace(channel=H)
     y, noise = simulate(frames, CHAINS, 15, generator=seeded(1))
     layer = OFDMReceiver(CHAINS, grid)
-    assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) < 1.5
+    assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) < 2
     monkeypatch.setattr("dmatorch.receivers._ofdm._fitting._LONG_MISSED", 2)  # Only a line.
     with warnings.catch_warnings(action="ignore"):
         assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) > 4

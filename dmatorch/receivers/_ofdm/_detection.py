@@ -35,7 +35,10 @@ def equalise(gram: torch.Tensor, filtered: torch.Tensor, beliefs: Beliefs) -> Eq
     users are cancelled by their `beliefs`, and what that leaves is suppressed by LMMSE.
     """
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
-    system = identity + gram * beliefs.variance.unsqueeze(-2)
+    system = gram * beliefs.variance.unsqueeze(-2)
+    # Without noise, users with one and the same channel would leave the identity lost in rounding.
+    level = system.diagonal(dim1=-2, dim2=-1).real.abs().sum(-1)[..., None, None].detach()
+    system = system + identity * (1 + 16 * torch.finfo(gram.dtype).eps * level)
     inverse = system.reciprocal() if len(identity) == 1 else torch.linalg.inv_ex(system).inverse
     gain = (inverse * gram.mT).sum(-1).real.clamp_min(1e-6)
     left = filtered - (gram * beliefs.mean.unsqueeze(-2)).sum(-1)

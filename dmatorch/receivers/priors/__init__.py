@@ -12,6 +12,7 @@ from dmatorch.receivers.priors._sparse import SBLPrior, SOMPPrior
 
 # isort: split
 # For the rest of dmatorch, and not promised to users.
+from dmatorch.receivers.priors._array_prior import ArrayPrior as ArrayPrior
 from dmatorch.receivers.priors._prior import Prior as Prior
 from dmatorch.receivers.priors._prior import ask as ask
 from dmatorch.receivers.priors._trained_for import TrainedFor as TrainedFor
