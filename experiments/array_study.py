@@ -13,6 +13,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -44,15 +45,18 @@ def faulty(fault: str, K: int, generator: torch.Generator) -> tuple[DMA, DMA]:
     """The nominal and the true array."""
     nominal = DMA(SHAPE, waveguide=dmatorch.waveguide_response(SHAPE), bits=2)
     errors = torch.randn(4 + N, N, dtype=torch.complex128, generator=generator)
-    tables = {"responses": nominal.table[:, None] + 0.15 * errors[:4]}
+    assert nominal.table is not None
+    tables: dict[str, Any] = {"responses": nominal.table[:, None] + 0.15 * errors[:4]}
     coupled, scatter = {"coupling": (0.25, 0.55)}, 0.02 * errors[4:].triu(1)
     if fault == "resonance":
         band = 28e9 * torch.linspace(0.99, 1.01, K, dtype=torch.float64)
         nominal = nominal.replace(frequencies=band, quality_factor=50)
-    changes = {
+    W = nominal.replace(**coupled).coupling_matrix
+    assert W is not None
+    changes: dict[str, dict[str, Any]] = {
         "tables": tables,
         "coupled": coupled,
-        "irregular": {"coupling": nominal.replace(**coupled).coupling_matrix + scatter + scatter.T},
+        "irregular": {"coupling": W + scatter + scatter.T},
         "both": tables | coupled,
         "kappa_eta": coupled,
         "resonance": {"quality_factor": 80},

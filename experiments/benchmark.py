@@ -46,8 +46,7 @@ class Bench:
         self.F, self.pilot = self.beamformer().detach(), torch.ones(1, dtype=torch.complex64)
         self.start = torch.randn(10, 16, dtype=torch.complex64, generator=generator)
         frames = dmatorch.Scenario().draw(batch_size, generator=generator)
-        noise = dmatorch.nominal_noise_variance(snr_db, 16)
-        self.y = dmatorch.transmit(*frames, self.F, noise_variance=noise, generator=generator)
+        self.y = dmatorch.simulate(frames, self.F, snr_db, generator=generator).y
         self.G = frames.effective_channel
 
     def contenders(self, iterations: int) -> dict[str, Contender]:

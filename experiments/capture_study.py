@@ -61,7 +61,8 @@ def diagnoses(trials: int, generator: torch.Generator) -> None:
             counts = [0, 0, 0]
             for _ in range(trials):
                 F = dmatorch.LorentzianBeamformer(P, N, generator=generator)().detach()
-                y = fault(dmatorch.transmit(*SCENARIO.draw(20, generator=generator), F), generator)
+                H, m, s = SCENARIO.draw(20, generator=generator)
+                y = fault(dmatorch.transmit(H, m, s, F), generator)
                 noise = torch.randn(y.shape, dtype=y.dtype, generator=generator)
                 y = y + noise * dmatorch.nominal_noise_variance(level, N) ** 0.5
                 said = " ".join(find_misfits(y, F, y.new_ones(1)))
@@ -80,8 +81,8 @@ def cost(frames: int, generator: torch.Generator) -> None:
             header = {"descr": "<c8", "fortran_order": False, "shape": (frames, K, T, P)}
             np.lib.format.write_array_header_1_0(file, header)
             for start in range(0, frames, 500):
-                drawn = SCENARIO.draw(min(500, frames - start), generator=generator)
-                sent = dmatorch.transmit(*drawn, F, noise_variance=0.1, generator=generator)
+                H, m, s = SCENARIO.draw(min(500, frames - start), generator=generator)
+                sent = dmatorch.transmit(H, m, s, F, noise_variance=0.1, generator=generator)
                 sent.numpy().tofile(file)
         flags = ["--training-matrix", f, "--pilot-symbols", "1", "--qam", "16", "--quiet"]
         command = [sys.executable, "-m", "dmatorch", "estimate", y, *flags, "--out", out]

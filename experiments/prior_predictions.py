@@ -14,7 +14,7 @@ STEPS = 400
 
 def errors(
     receiver: dmatorch.DMAParafacReceiver, source: ClusteredChannels, snr_db: torch.Tensor
-) -> tuple[torch.Tensor, torch.Tensor | None]:
+) -> tuple[torch.Tensor, torch.Tensor]:
     """The measured and the predicted NMSE of one new frame at each SNR."""
     m = dmatorch.waveguide_response((4, 4))
     frames = dmatorch.Scenario(channels=source, waveguide=m).draw(len(snr_db))
@@ -22,6 +22,7 @@ def errors(
     y, noise = simulate(frames, F, snr_db, generator=torch.default_generator)
     estimate = receiver(y, frames.symbols[:, :1], noise_variance=noise)
     measured = dmatorch.nmse(estimate.effective_channel, frames.effective_channel)
+    assert estimate.predicted_nmse is not None
     return measured, estimate.predicted_nmse
 
 

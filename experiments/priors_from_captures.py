@@ -9,6 +9,7 @@ declared. All are tested on the same frames, with 8 states that were designed fr
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,12 +46,17 @@ def main(path: str) -> None:
     test = scenario.frames_for(H[-TEST_FRAMES:], generator=seeded(1))
     F = designs.random_phases(32, 16, generator=seeded(2))
     plain = dmatorch.DMAParafacReceiver(F, rank_one=True, constellation=QAM)
-    snrs = {"10": 10.0, "0 to 20": 20 * torch.rand(len(seen.channel), generator=seeded(3))}
+    snrs: dict[str, float | torch.Tensor] = {
+        "10": 10.0,
+        "0 to 20": 20 * torch.rand(len(seen.channel), generator=seeded(3)),
+    }
     captures = {name: receive(plain, seen, snr_db, 4) for name, snr_db in snrs.items()}
     short = dmatorch.LorentzianBeamformer(8, 16, generator=seeded(5))
     design_beamformer(short, effective_channels=captures["10"].effective_channel, num_restarts=2)
 
-    examples = {"true channels": (seen.effective_channel, {})}
+    examples: dict[str, tuple[torch.Tensor, dict[str, Any]]] = {
+        "true channels": (seen.effective_channel, {})
+    }
     for name, capture in captures.items():
         G = capture.effective_channel
         error = dmatorch.nmse_db(G, seen.effective_channel)

@@ -42,6 +42,7 @@ class Testbed:
         self.snr_db, self.generator = args.snr, torch.Generator().manual_seed(args.seed)
         nominal = read_dma(args.out / "nominal.yaml")
         errors = torch.randn(4, 16, dtype=torch.complex128, generator=self.generator)
+        assert nominal.table is not None
         responses = nominal.table[:, None] + 0.15 * errors
         self.dma = nominal.replace(responses=responses, coupling=(0.25, 0.55))
         scenario = Scenario(channels=RecordedChannels(channels), waveguide=nominal.waveguide)
@@ -60,7 +61,7 @@ class Testbed:
             self.later if later else self.first,
             torch.Generator().manual_seed(int(later)),
         )
-        y = simulate(frames, self.dma(F.cfloat()), self.snr_db, generator=noise).y
+        y = simulate(frames, self.dma(F.to(torch.complex64)), self.snr_db, generator=noise).y
         write_arrays(path, {"Y": y, "F": F, "pilots": 1})
         return path
 

@@ -49,7 +49,8 @@ def read_examples(
                 )
             return _estimates(file, path)
         names = [variable] if variable else list(file.shapes)
-    found = read_channels(path, variable, **order, **({} if axes is None else {"axes": axes}))
+    options: dict[str, Any] = order | ({} if axes is None else {"axes": axes})
+    found = read_channels(path, variable, **options)
     if found.skipped:
         warnings.warn(f"{path}: skipped {found.skipped} all-zero users", stacklevel=2)
     return Examples(channels=found.channels, effective=[n.casefold() for n in names] == [_G])

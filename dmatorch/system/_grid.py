@@ -182,7 +182,7 @@ class ResourceGrid:
             isinstance(other, ResourceGrid)
             and self._pilots.shape == other._pilots.shape
             and torch.equal(self._mask, other._mask)
-            and torch.allclose(self._pilots.cfloat(), other._pilots.cfloat())
+            and torch.allclose(self._pilots, other._pilots.to(self._pilots), atol=1e-6)
         )
 
     def __hash__(self) -> int:

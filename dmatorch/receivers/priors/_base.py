@@ -20,7 +20,7 @@ class FittedPrior(Prior):
     """A prior that starts from example channels, and that `save_receiver` can store.
 
     Attributes:
-        falls_back: a boolean buffer. If it is true and M ≥ N, a frame that contradicts the prior
+        falls_back: a buffer, 1 or 0. If it is 1 and M ≥ N, a frame that contradicts the prior
             gets least squares. It is false in a state saved before it existed.
     """
 
@@ -61,7 +61,7 @@ class FittedPrior(Prior):
             setattr(self, name, check_limit(name, sizes[name], _QUANTITIES.get(name, "width")))
         what = f"{type(self).__name__}({self.extra_repr()})"
         check_fits(what, self._num_stored(), MOST_STORED, _SMALLER)
-        self.register_buffer("falls_back", torch.tensor(True))
+        self.register_buffer("falls_back", torch.tensor(1.0))
         self.register_load_state_dict_pre_hook(_keep_older_estimates)
 
     def _check_system(self, size: int, model: Model) -> int:
@@ -84,7 +84,7 @@ class FittedPrior(Prior):
 def _keep_older_estimates(_: FittedPrior, state: dict[str, Any], prefix: str, *__: Any) -> None:
     own = next((value for name, value in state.items() if name.startswith(prefix)), None)
     if torch.is_tensor(own):
-        state.setdefault(prefix + "falls_back", own.new_zeros((), dtype=torch.bool))
+        state.setdefault(prefix + "falls_back", own.new_zeros(()))
 
 
 def _no_worse_than_none(fit: Fit, model: Model, enabled: torch.Tensor) -> Posterior:

@@ -19,7 +19,7 @@ class Prior(RealStateModule):
 
     def forward(self, context: PriorContext) -> torch.Tensor:
         """The posterior's mean G `(B, K, N)`."""
-        if not len(y := context.observation):  # FFTs and reshapes refuse an empty batch.
+        if (y := context.observation).shape[0] == 0:  # FFTs and reshapes refuse an empty batch.
             empty = y.new_zeros(0, y.shape[1], context.training_matrix.shape[-1])
             context._replies.append(Posterior(empty, context.noise_variance))
             return empty

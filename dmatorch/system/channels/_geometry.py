@@ -23,7 +23,7 @@ def steering_vector(
     one number, or the pair (Δd between waveguides, Δl along one). The result is complex128 if
     an angle is a float64 tensor, and otherwise complex64.
 
-    >>> steering_vector((2, 3), math.pi / 6, 0.0).angle().rad2deg().round().remainder(360)
+    >>> steering_vector((2, 3), torch.pi / 6, 0.0).angle().rad2deg().round().remainder(360)
     tensor([  0.,  90., 180.,   0.,  90., 180.])
     """
     num_waveguides, length = check_array(shape)
