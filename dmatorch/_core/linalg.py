@@ -18,7 +18,8 @@ def norm(values: torch.Tensor, num_axes: int) -> torch.Tensor:
 
 def energy(values: torch.Tensor, num_axes: int) -> torch.Tensor:
     """Σ |values|² over the last `num_axes` axes."""
-    return norm(values, num_axes).square()
+    size = norm(values, num_axes)
+    return size * size
 
 
 def power(values: torch.Tensor) -> torch.Tensor:

@@ -176,7 +176,7 @@ def _solve_screened(
             y=y,
             sensing=sensing if weights is None else sensing.with_weights(weights),
             pilots=pilots,
-            energy=norms.square(),
+            energy=norms * norms,
             noise_variance=variance,
             init=init,
         )

@@ -71,7 +71,7 @@ def fit_channel(
 
     noise = problem.noise_variance
     if noise is None:
-        noise = residual.square() * problem.energy / (_freedom(problem, N) or math.nan)
+        noise = residual * residual * problem.energy / (_freedom(problem, N) or math.nan)
     # Ĝ holds its own error, so ‖G‖² is about ‖Ĝ‖² less that.
     ratio = sent * energy(G, 2) / (noise * factors.noise_gain * K)
     symbol_noise = noise / received

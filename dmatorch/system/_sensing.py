@@ -50,9 +50,10 @@ class Sensing:
         N = check_complex("the training matrix", self.weights, axes).shape[-1]
         if N % check_count("num_chains", self.num_chains):
             raise ValueError(f"num_chains must divide N = {N}, got {self.num_chains}")
-        chain = check_non_negative("chain_noise", self.chain_noise)
-        if chain + check_non_negative("element_noise", self.element_noise) == 0:
-            raise ValueError("chain_noise or element_noise must be above 0")
+        if (self.chain_noise, self.element_noise) != (1, 0):
+            chain = check_non_negative("chain_noise", self.chain_noise)
+            if chain + check_non_negative("element_noise", self.element_noise) == 0:
+                raise ValueError("chain_noise or element_noise must be above 0")
         m = self.waveguide
         if m is not None and check_complex("waveguide", m, "N").shape != (N,):
             raise ValueError(f"waveguide must have shape ({N},), got {tuple(m.shape)}")
