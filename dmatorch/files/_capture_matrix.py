@@ -125,7 +125,7 @@ def _check_sizes(capture: Capture, sensing: Sensing, C: int, source: str) -> Non
     if P * C == M:
         return
     hints = {
-        "transpose F, ": N * C == M,
+        "transpose F, ": N * C == M and source != "the receiver",
         f"for {M // P} chains give --chains {M // P}, ": C == 1 and M % P == 0 == N % (M // P),
         "for frames last give --axes KTPB, ": P * C == T and capture.axes == "BKTP",
     }

@@ -141,6 +141,7 @@ def stored_trained_for(record: Mapping[str, Any]) -> TrainedFor:
         frames=history.get("seen"),
         sketches=history.get("sketches"),
         unrecorded="unrecorded" in history,
+        setting=history.get("setting"),
     ).sealed(_within("prior", state))
 
 
@@ -152,6 +153,7 @@ def _history(receiver: Receiver) -> dict[str, Any]:
         "shape": record.shape and list(record.shape),
         "seen": record.frames,
         "sketches": record.sketches,
+        "setting": record.setting,
         "unrecorded": record.unrecorded or stale or None,
     }
     return {name: value for name, value in history.items() if value is not None}

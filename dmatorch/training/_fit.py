@@ -113,8 +113,8 @@ def fit_from_arguments(arguments: Sequence[str], *, device: str | None = None) -
                 options = {"ckpt_path": config.ckpt_path, "weights_only": True}
                 _fit(command.trainer, command.model, command.datamodule, **options)
     except (ArgumentError, MisconfigurationException) as error:
-        hint = "; write a pair as '[3,8]'" if "tuple" in str(error).lower() else ""
-        raise ValueError(f"{error}{hint}") from error
+        hint = "write a pair as '[3,8]': " if "tuple" in str(error).lower() else ""
+        raise ValueError(f"{hint}{error}") from error
 
 
 def train(

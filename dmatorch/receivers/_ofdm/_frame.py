@@ -231,8 +231,8 @@ def _of(values: torch.Tensor, symbols: Symbols) -> torch.Tensor:
 def _check_evidence(evidence: torch.Tensor) -> None:
     if is_eager(evidence) and (evidence.amax((1, 2)) < 0.1).any():
         warnings.warn(
-            "these pilots alone cannot show a frequency offset, so none is removed; send more "
-            "pilot symbols than there are users, or use num_iterations above 0",
+            "these pilots alone cannot show a frequency offset, so a receiver with no iterations "
+            "removes none; it needs more pilot symbols than there are users",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -25,6 +25,7 @@ class TrainedFor:
         frames: fingerprints of the frames that it was trained or validated on.
         sketches: short projections of those frames, by which other snapshots of them are known.
         unrecorded: whether it has also seen frames that are not among `frames`.
+        setting: the frames of its last training, in words.
         digest: that of the prior's state when the record was last true.
     """
 
@@ -34,6 +35,7 @@ class TrainedFor:
     frames: torch.Tensor | None = None
     sketches: torch.Tensor | None = None
     unrecorded: bool = False
+    setting: str | None = None
     digest: str | None = None
 
     @classmethod
@@ -66,6 +68,7 @@ class TrainedFor:
             frames=_union(self.frames, other.frames),
             sketches=_union(self.sketches, other.sketches),
             unrecorded=self.unrecorded or other.unrecorded,
+            setting=other.setting or self.setting,
         )
 
     @property

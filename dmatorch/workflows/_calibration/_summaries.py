@@ -36,7 +36,7 @@ def array_summary(nominal: DMA, found: ArrayCalibration) -> str:
     """What was changed, and what the checks showed."""
     fitted, rows = found.fitted, dict[str, str]()
     rows["frames"] = f"{found.num_frames:,} used, {found.num_skipped:,} skipped"
-    rows["learned"] = ", ".join(part.replace("_", "-") for part in found.learned)
+    rows["free to change"] = ", ".join(part.replace("_", "-") for part in found.learned)
     rows["test"] = (
         f"NMSE on unseen frames and states: nominal {_db(found.nominal_nmse)}, "
         f"fitted {_db(found.fitted_nmse)}"

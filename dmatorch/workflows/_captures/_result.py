@@ -162,10 +162,12 @@ class CaptureEstimate:
             return "not checked"
         if T == 1:
             return "hardly checked: with T = 1 a wrong F passes for noise"
+        found = f"no misfit found ({self._checked:,} of {B:,} frames checked)"
+        if M > N:
+            return found
         return (
-            f"no misfit found ({self._checked:,} of {B:,} frames checked)"
-            + ", but with P <= N any F fits" * (M <= N)
-            + ", and nearly any prior" * (M < N)
+            "F cannot be checked: with no more samples than elements any F fits"
+            f"{', and nearly any prior' * (M < N)}. Otherwise {found}"
         )
 
 

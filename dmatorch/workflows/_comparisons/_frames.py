@@ -1,6 +1,7 @@
 """The frames of a comparison: from the user's words, the receiver's record, and the defaults."""
 
 import os
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -81,12 +82,23 @@ def test_scenario(data: FrameDataModule, receiver: Any) -> tuple[Scenario, list[
     return scenario, notes
 
 
+def differences(data: FrameDataModule, receiver: Any) -> list[str]:
+    """A note of what was otherwise in the receiver's training, if anything."""
+    trained, now = (
+        re.split(r"\n|, (?![^(]*\))", record.setting or "")
+        for record in (receiver.trained_for, data.trained_for)
+    )
+    # The waveguide has a note of its own.
+    other = [part for part in trained if part and part not in now and "waveguide" not in part]
+    return [f"NOTE: the receiver was trained otherwise: {'; '.join(other)}."] if other else []
+
+
 def on_waveguide(receiver: Any, m: torch.Tensor | None) -> tuple[Any, list[str]]:
     """The receiver with its prior moved to the frames' waveguide, if that is another one."""
     if receiver.prior is None or m is None:
         return receiver, []
     if (expected := receiver.waveguide) is None:
-        return receiver, ["The receiver holds no waveguide, so it was not moved to this one."]
+        return receiver, ["The receiver does not know its prior's waveguide, and is used as it is."]
     if torch.allclose(m.to(expected), expected):
         return receiver, []
     note = "The receiver was moved to this waveguide, whose m it is given exactly."

@@ -46,6 +46,10 @@ class Job:
             )
         if tuning.phase_error:
             notes.append(f"Phase errors of {tuning.phase_error:g} rad, which no receiver knows of")
+        if self.given is not None:
+            notes += _frames.differences(tuning.data, self.given)
+        if self._uplink:
+            notes += _uplink.caveats(scenario)
         receiver = self._learn() if self.given is None else self.given
         receiver, moved = _frames.on_waveguide(receiver, scenario.waveguide)
         self._try_one_frame(receiver)
@@ -69,7 +73,9 @@ class Job:
         )
         if self.of_array:
             receiver = next(one.receiver for one in lineup.methods if one.name == lineup.ours)
-        heading = "\n".join([tuning.data.description, *notes, *moved, *machine.left_out])
+        C = receiver.sensing.num_chains
+        states = f"P = {P} states" + f" on each of {C} chains" * (C > 1)
+        heading = "\n".join([tuning.data.description, states, *notes, *moved, *machine.left_out])
         return self._report(results, lineup, receiver, heading)
 
     @property

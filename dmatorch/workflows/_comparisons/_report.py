@@ -74,6 +74,8 @@ def _curves(results: Results, lineup: Lineup, metric: str) -> Figure:
         if shown is not results:
             ax.set_ylabel("NMSE above the solid black line (dB)")
     if metric != "nmse_db":
+        levels = [row["snr_db"] for row in results.rows]
+        axes[0].set_xlim(min(levels) - 1, max(levels) + 1)
         axes[0].set_title("Points without an error are left out", fontsize=10)
     add_legend(figure, axes[0], loc="outside lower center", ncols=2 + magnify)
     return figure

@@ -63,6 +63,21 @@ def on_a_grid(
     return Lineup(methods=methods, ours=ours)
 
 
+def caveats(scenario: Scenario) -> list[str]:
+    """Where the frames are unfair to receivers that use the pilots alone."""
+    assert scenario.grid is not None
+    if not scenario.max_frequency_offset:
+        return []
+    note = "NOTE: Sionna's receiver allows for frequency offsets only by interpolating over time"
+    pilots = scenario.grid.pilots.movedim(1, 0)
+    if ((pilots != 0).any(1).sum(1) > torch.linalg.matrix_rank(pilots)).any():
+        return [f"{note}."]
+    return [
+        f"{note}, and these pilots cannot show an offset at all. Every method that uses the "
+        "pilots alone suffers from it; for a fair comparison, give more --pilot-symbols than users."
+    ]
+
+
 def thresholds(results: Results, ours: str) -> str:
     """The SNR that each method needs for the target BLER, its time, and who beats ours."""
     needs = {name: _crossing(results, name, "bler") for name in results.methods}

@@ -1,0 +1,32 @@
+"""A comparison says where its frames are not the receiver's own, or unfair to its baselines."""
+
+import lightning
+import pytest
+
+from dmatorch import ResourceGrid, Scenario, load_receiver, save_receiver
+from dmatorch.training import FrameDataModule, ReceiverModule
+from dmatorch.workflows import compare_receivers
+from dmatorch.workflows._comparisons._uplink import caveats
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_saved_receiver_remembers_its_setting(tmp_path):
+    options = {"shape": (1, 4), "num_subcarriers": 2, "carrier_frequency": 10e9}
+    module = ReceiverModule(num_states=6)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    data = FrameDataModule("clustered", batch_size=4, num_validation_frames=4, **options)
+    lightning.Trainer(max_steps=1, accelerator="cpu", **quiet).fit(module, data)
+    save_receiver(module.receiver, tmp_path / "r.pt")
+    run = {"receiver": load_receiver(tmp_path / "r.pt"), "snr_db": [10], "num_runs": 4}
+    same = compare_receivers("clustered", **run, **options).summary
+    assert "P = 6 states" in same
+    assert "trained otherwise" not in same
+    other = compare_receivers(**run).summary
+    assert "trained otherwise: ClusteredChannels: K = 2; at 10 GHz." in other
+
+
+def test_offsets_that_pilots_cannot_show_are_named():
+    few, enough = ResourceGrid.block(2, 8), ResourceGrid.comb(2, 8)
+    assert caveats(Scenario(grid=few)) == []
+    assert "cannot show" in caveats(Scenario(grid=few, max_frequency_offset=0.01))[0]
+    assert "cannot show" not in caveats(Scenario(grid=enough, max_frequency_offset=0.01))[0]
