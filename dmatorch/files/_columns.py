@@ -23,6 +23,13 @@ _WORDS = {
 }
 _WORDS["phase"] |= _DEGREES | _RADIANS
 _WORDS["magnitude"] |= {"amp", "ampl", "amplitude", "gain"}
+_WORDS["setting"] |= {"time", "timestamp"}
+# Whatever else its name says, as "Temperature (deg C)" or "mag_std", such a column is no weight.
+_ASIDE = {"temp", "temperature", "std", "stdev", "stddev", "uncertainty"}
+_SQUARED = re.compile(r"\^\s*2|\*\*\s*2|²|power|squared", re.I)
+_OTHER_UNIT = re.compile(
+    r"(?:[/×*(\[_]|\bx|\bof|\bin)\s*2?(?:pi|π)\s*(?:rad\w*)?\s*[)\]]?$|mrad|turns|cycles", re.I
+)
 _NAMES_A_STATE = {"state", "index", "code", "bits", "level", "no", "resonance", "resonant"}
 _QUADRATURE = re.compile(r"([iq])[\s_]*(?:\d*|\(.*\)|\[.*\]|value|data)|\w+[\s_]([iq])", re.I)
 _PAIRS = (("real", "imaginary"), ("magnitude", "phase"), ("i", "q"))
@@ -89,6 +96,8 @@ class Table(NamedTuple):
 
     def check_unit(self, values: str | None) -> None:
         """Refuse `values` that the header contradicts."""
+        for name in self.header:
+            _check_angle(name)
         # A title may name an angle, as in "Azimuth 30 deg".
         units = {_unit(name) for name in self.header if not re.search(r"\s\d", name)} - {None}
         if values is not None and len(units) == 1 and values not in units:
@@ -123,6 +132,7 @@ class Table(NamedTuple):
             return join_parts(a, b, np.dtype(np.complex128))
         stated = values if values in ("degrees", "phases") else self._likely_unit(second)
         for column, (i, j) in enumerate(zip(first, second, strict=True)):
+            _check_angle(self.header[j])
             a[:, column] = _linear(a[:, column], self.header[i])
             b[:, column] *= math.pi / 180 if (_unit(self.header[j]) or stated) == "degrees" else 1
         return a * np.exp(1j * b)
@@ -131,6 +141,8 @@ class Table(NamedTuple):
 def kind(name: str) -> str | None:
     """What a column of this name holds: a key of `_WORDS`, "i", "q", or None."""
     words = _words(name)
+    if words & _ASIDE:
+        return "setting"
     if {"in", "phase"} <= words and not words & (_DEGREES | _RADIANS):
         return "real"
     found = [key for key, known in _WORDS.items() if words & known]
@@ -158,21 +170,30 @@ def _is_setting(name: str) -> bool:
 
 
 def _linear(magnitudes: np.ndarray, name: str) -> np.ndarray:
-    if "db" in (words := _words(name)):
+    if (words := _words(name)) & {"db", "decibel", "decibels", "logmag"} or {"log", "mag"} <= words:
         is_loss = words & {"loss", "attenuation", "il"} and (magnitudes >= 0).all()
         return 10 ** (magnitudes / (-20 if is_loss else 20))
     if (magnitudes < 0).any():
         raise ValueError(
             f"the magnitudes under {name!r} go below 0; if they are decibels, write dB there"
         )
-    return magnitudes
+    magnitudes = magnitudes / 100 if "%" in name else magnitudes
+    return np.sqrt(magnitudes) if _SQUARED.search(name) else magnitudes
+
+
+def _check_angle(name: str) -> None:
+    if kind(name) == "phase" and _OTHER_UNIT.search(name):
+        raise ValueError(f"the angles under {name!r} must be in degrees or radians; convert them")
 
 
 def _unit(name: str) -> str | None:
     words = _words(name)
+    if words & _ASIDE:
+        return None
     return "degrees" if words & _DEGREES else "phases" if words & _RADIANS else None
 
 
 def _words(name: str) -> set[str]:
     parted = re.sub(r"(?<=[A-Za-z][a-z])(?=[A-Z])", " ", name.replace("dB", " db "))  # "ReS21"
-    return set(re.findall(r"[°º|]|[^\W\d_]+", parted.lower()))
+    parted = re.sub(r"\b(mag|gain|phase|angle|ang)(db|deg|rad)\b", r"\1 \2", parted.lower())
+    return set(re.findall(r"[°º|]|[^\W\d_]+", parted))

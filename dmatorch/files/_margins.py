@@ -32,12 +32,26 @@ def without_summaries(rows: list[Row]) -> list[Row]:
     begun = summarised = False
     for row in rows:
         name = next(cell for cell in row.cells if cell)
-        if begun and (_SUMMARY.fullmatch(name) or (summarised and _EXTREME.fullmatch(name))):
+        numeric = parse_number(row.cells[-1]) is not None
+        if _SUMMARY.fullmatch(name) and (begun or numeric):
+            summarised = begun
+        elif _EXTREME.fullmatch(name) and (summarised or _holds_extremes(row, kept, name)):
             summarised = True
         else:
             kept.append(row)
-            begun |= parse_number(row.cells[-1]) is not None
+            begun |= numeric
     return kept
+
+
+def _holds_extremes(row: Row, above: list[Row], name: str) -> bool:
+    """Whether each number in `row` is the least, or the greatest, of several above it."""
+    extreme, found = min if name.lower().startswith("min") else max, []
+    for column, cell in enumerate(row.cells):
+        if isinstance(value := parse_number(cell), float):
+            cells = (parse_number(c) for other in above for c in other.cells[column:][:1])
+            numbers = [number for number in cells if isinstance(number, float)]
+            found.append(len(numbers) > 1 and value == extreme(numbers))
+    return bool(found) and all(found)
 
 
 def without_notes(rows: list[Row]) -> list[Row]:

@@ -149,6 +149,7 @@ def _loose_header(above: Lines, delimiter: str, width: int) -> list[str]:
     """A header in a comment, as `savetxt` and CST write it, or with spaces within its names."""
     for number, line in reversed(above):
         splits = [row.cells for mark in delimiter + ",; " for row in _split([(number, line)], mark)]
+        splits.append(re.split(r",(?![^()]*\))", line.strip()))  # As in "mag(S(2,1))", unquoted.
         for names in (*splits, re.split(r"\s{2,}|\t", line.strip())):
             if len(names) == width and (pairs(names)[0] or all(map(kind, names))):
                 return names

@@ -18,6 +18,8 @@ COLUMNS = {
     "d": np.angle(STATES, deg=True),
     "a": np.angle(STATES),
     "c": STATES,
+    "p": abs(STATES) ** 2,
+    "%": 100 * abs(STATES),
     "t": ["weak", "", "best", "", ""],
 }
 
@@ -61,6 +63,16 @@ def table(tmp_path):
             "\t",
         ),
         ("   Bias / V     S1,1/abs,dB     S1,1/arg,degrees\n" + 40 * "-", "vbd", "     "),
+        ("V,|S21|^2,phase_deg", "vpd", ","),
+        ("V,power gain,deg", "vpd", ","),
+        ("V,power gain (dB),deg", "vbd", ","),
+        ("V,mag (%),deg", "v%d", ","),
+        ("V,Log Mag,deg", "vbd", ","),
+        ("V,magdb,phasedeg", "vbd", ","),
+        ("temp (deg C),mag,rad,mag_std", "fmav", ","),
+        ("Vb [V],mag(S(2,1)) [],cang_deg(S(2,1)) [deg]", "vmd", ","),
+        ("V,mag,phase in rad (-pi to pi)", "vma", ","),
+        ("volts,re,im\nTotal,1,2", "vri", ","),
         ("# volts mag deg", "vmd", " "),
     ],
 )
@@ -89,6 +101,8 @@ def test_a_bias_beside_phases_gives_lorentzian_weights(table):
         ("volts,S21,deg", "vmd", "degrees", "could be in 'S21' or 'deg'"),
         ("mag,deg", "bd", None, "go below 0; if they are decibels"),
         ("phase (deg)", "a", "phases", "header gives angles in degrees"),
+        ("mag,phase (π rad)", "ma", None, "must be in degrees or radians"),
+        ("phase/pi", "a", "phases", "must be in degrees or radians"),
         ("", "vri", None, "header such as re,im"),
     ],
 )
@@ -97,7 +111,15 @@ def test_a_table_with_several_readings_is_refused(table, header, columns, values
         read_weights(table(header, columns), ndim=1, values=values)
 
 
-@pytest.mark.parametrize("footer", ["Total,1,2", "Mean:,1,2\nStd dev,1,2\nMax,1,2", "SUM,,3"])
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Total,1,2",
+        "Mean:,1,2\nStd dev,1,2\nMax,1,2",
+        "SUM,,3",
+        "Min,-0.35,-0.2\nMax,0.44,0.81\nMean,1,2",
+    ],
+)
 def test_named_totals_are_left_out(table, footer):
     path = table("volts,re,im", "vri", footer=footer)
     np.testing.assert_allclose(read_weights(path, ndim=1), STATES)
@@ -132,3 +154,8 @@ def test_a_sigmf_recording_gets_advice(tmp_path, name, start):
     (tmp_path / name).write_bytes(start)
     with pytest.raises(ValueError, match=r"SigMF recording.*numpy\.savez"):
         read_array(tmp_path / name)
+
+
+def test_a_column_of_times_is_no_element(table):
+    with pytest.raises(ValueError, match="'time' is no part of a matrix"):
+        read_array(table("time,e1,e2", "vda"))
