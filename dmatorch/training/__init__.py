@@ -7,6 +7,7 @@ from dmatorch.training._module import ReceiverModule
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.training._augment import AugmentedChannels as AugmentedChannels
+from dmatorch.training._callbacks import keep_earlier as keep_earlier
 from dmatorch.training._fit import fit_from_arguments as fit_from_arguments
 from dmatorch.training._fit import train as train
 from dmatorch.training._history import knows_its_frames as knows_its_frames

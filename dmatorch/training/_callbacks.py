@@ -46,7 +46,7 @@ class SaveBestReceiver(lightning.Callback):
     def on_fit_end(self, trainer: lightning.Trainer, module: Any) -> None:
         if trainer.is_global_zero and not trainer.fast_dev_run:  # type: ignore[attr-defined]
             path, record = Path(trainer.default_root_dir, "receiver.pt"), self._best["record"]
-            _keep_earlier(path)
+            keep_earlier(path)
             write_record(record or module._record(), path)
             score = _SCORES[module._metric].format(self._best["nmse_db"])
             words = f" (validation {score} over the nominal SNR range)" if record else ""
@@ -82,12 +82,13 @@ class SaveConfig(SaveConfigCallback):
     def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
         path = Path(trainer.log_dir or trainer.default_root_dir, "config.yaml")
         if trainer.is_global_zero:
-            _keep_earlier(path)
+            keep_earlier(path)
             with atomic_path(path) as temporary:
                 temporary.write_text(self._text, encoding="utf-8")
 
 
-def _keep_earlier(path: Path) -> None:
+def keep_earlier(path: Path) -> None:
+    """Copy a file that is about to be replaced to a free name beside it, and say so."""
     if path.exists():
         names = (path.with_stem(f"{path.stem}_earlier_{i}") for i in itertools.count(1))
         kept = shutil.copy2(path, next(name for name in names if not name.exists()))

@@ -15,6 +15,7 @@ from dmatorch.analysis import nmse
 from dmatorch.files import write_record
 from dmatorch.receivers.priors import GeometricPrior, Posterior, PriorContext, ask
 from dmatorch.system import simulate
+from dmatorch.training._callbacks import keep_earlier
 from dmatorch.training._pretraining_links import Link, draw_link
 
 _DEPTHS = (3, 4, 4, 4, 4, 6)  # Taken in turn, so that a deeper layer still gains.
@@ -51,6 +52,7 @@ def pretrain(
     adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0.0, fused=True)
     momenta = [torch.zeros_like(weight) for weight in hidden]
     average = 0.0
+    keep_earlier(path)
     with tqdm(range(num_steps), desc="Training", unit="step", mininterval=1) as bar:
         for step in bar:
             generator = generator_for(seed, Stream.TRAINING_FRAMES, step)

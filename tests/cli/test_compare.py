@@ -191,3 +191,13 @@ def test_an_array_file_gives_four_columns(tmp_path, capsys):
     assert (label, unit) == ("20", "dB")
     assert through < ideal < random < ignored - 10
     assert load_receiver(tmp_path / "receiver.pt").sensing.per_subcarrier
+
+
+def test_a_folder_from_an_earlier_release_is_reused_and_its_receiver_kept(tmp_path):
+    old = dict.fromkeys(("results.csv", "nmse.png", "ser.png", "receiver.pt"), b"old")
+    for name, content in old.items():
+        (tmp_path / name).write_bytes(content)
+    for _ in range(2):
+        assert compare(tmp_path, "--shape 1 2 --steps 1 --runs 5 --snr 10") == 0
+    assert [path.read_bytes() for path in tmp_path.glob("receiver_earlier_*")] == [b"old"]
+    assert load_receiver(tmp_path / "receiver.pt").training_matrix.shape == (4, 2)

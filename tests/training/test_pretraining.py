@@ -16,7 +16,9 @@ def test_the_preset_makes_the_same_weights_twice_and_they_beat_the_start(tmp_pat
         main(["fit", "--config", "geometric", *options, str(tmp_path / folder)])
         return torch.load(tmp_path / folder / "geometric.pt", weights_only=True)["state"]
 
-    start, again, trained = run("a", 1), run("b", 1), run("c", 25)
+    start, again, trained = run("a", 1), run("b", 1), run("b", 25)
+    kept = torch.load(tmp_path / "b" / "geometric_earlier_1.pt", weights_only=True)["state"]
+    assert all(torch.equal(kept[name], again[name]) for name in again)
     assert all(torch.equal(start[name], again[name]) for name in start)
 
     def loss(state):

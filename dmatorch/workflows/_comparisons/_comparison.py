@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from dmatorch._core.paths import StrPath, check_folder, staged
 from dmatorch.evaluation import Results, save_figure
 from dmatorch.files import load_receiver, receiver_record, save_receiver
+from dmatorch.training import keep_earlier
 
 _FIGURES = ("nmse", "ser", "predicted", "ber", "bler")
 _RECEIVER, _SUMMARY = "receiver.pt", "summary.txt"
@@ -50,6 +51,10 @@ class Comparison:
                 save_figure(figure, paths[f"{name}.png"])
             mark = ""
             if replaces:
+                if (old := Path(folder, _RECEIVER).expanduser()).exists() and _mark(
+                    old
+                ) not in earlier:
+                    keep_earlier(old)
                 save_receiver(self.receiver, paths[_RECEIVER])
                 mark = f"\n{_mark(paths[_RECEIVER])}\n"
             paths[_SUMMARY].write_text(
@@ -64,7 +69,8 @@ class Comparison:
 def check_destination(folder: StrPath, receiver: Any) -> bool:
     """Refuse a folder that cannot take a comparison; return whether receiver.pt is to be written.
 
-    A comparison notes the checksum of its receiver in summary.txt, and replaces no other.
+    A comparison notes the checksum of its receiver in summary.txt, and replaces no other. An
+    earlier release wrote no summary, so the receiver in its folder is replaced after a copy.
     """
     check_folder(folder, ["results.csv", _SUMMARY, _RECEIVER, *(f"{x}.png" for x in _FIGURES)])
     path = Path(folder, _RECEIVER).expanduser()
@@ -72,6 +78,12 @@ def check_destination(folder: StrPath, receiver: Any) -> bool:
         return True
     if receiver is not None and _holds(path, receiver):
         return False
+    beside = {file.name for file in path.parent.iterdir()}
+    if {"results.csv", "nmse.png", "ser.png"} <= beside and not {
+        _SUMMARY,
+        "lightning_logs",
+    } & beside:
+        return True
     raise ValueError(
         f"{path} would be overwritten, and no comparison wrote it; give another --out, or "
         f"compare it with --receiver {path}"
