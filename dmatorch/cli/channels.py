@@ -6,6 +6,7 @@ In .npz and .mat files the variable is called H.
 
 import argparse
 import math
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -115,6 +116,12 @@ def run(args: argparse.Namespace) -> None:
             raise ValueError(f"--out {args.out} would overwrite the source; give another name")
         found = read_channels(args.source, **_given(args, *_READING))
         channels = found.channels
+        if (args.variable or "").casefold().endswith("effective_channel"):
+            warnings.warn(
+                f"{args.variable} holds the waveguide's response, and is written as H, to which "
+                f"`fit` and `compare` would apply a second one; give them {args.source} itself",
+                stacklevel=1,
+            )
         note = f", leaving out {found.skipped} all-zero frames" if found.skipped else ""
     else:
         channels = _draw(_build(model, args), args)

@@ -128,6 +128,8 @@ def _check_sizes(capture: Capture, sensing: Sensing, C: int, source: str) -> Non
         "transpose F, ": N * C == M and source != "the receiver",
         f"for {M // P} chains give --chains {M // P}, ": C == 1 and M % P == 0 == N % (M // P),
         "for frames last give --axes KTPB, ": P * C == T and capture.axes == "BKTP",
+        "for states second give --axes KPT or TPK, ": P * C == T and capture.axes == "KTP",
+        "for states first give --axes PTK or PKT, ": P * C == K and capture.axes == "KTP",
     }
     advice = "".join(f"{hint}or " for hint, applies in hints.items() if applies)
     raise ValueError(

@@ -48,7 +48,7 @@ def read_examples(
                     "the variable, the axes and the order of the elements"
                 )
             return _estimates(file, path)
-        names = [variable] if variable else list(file.shapes)
+        names = [variable.rpartition(".")[2]] if variable else list(file.shapes)
     options: dict[str, Any] = order | ({} if axes is None else {"axes": axes})
     found = read_channels(path, variable, **options)
     if found.skipped:

@@ -145,3 +145,10 @@ def test_rows_counted_from_the_bottom_are_turned_over():
     np.save("up.npy", np.tile([1j, 2, 3, 4, 5, 6], (20, 2, 1)))
     assert main(["channels", "up.npy", "--bottom-up", "2", "3", "--out", "h.npy"]) == 0
     assert np.load("h.npy")[0, 0].tolist() == [4, 5, 6, 1j, 2, 3]
+
+
+@pytest.mark.filterwarnings("always")
+def test_effective_channels_are_not_renamed_to_h_in_silence(capsys):
+    np.savez("g.npz", effective_channel=draw(IIDChannels(2, 4), 9, 0))
+    assert run("g.npz --variable effective_channel --out h.npy") == 0
+    assert "would apply a second one" in capsys.readouterr().err

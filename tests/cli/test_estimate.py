@@ -262,3 +262,13 @@ def test_a_mat_result_and_a_progress_bar(run, monkeypatch, capsys):
     assert "20/20" in capsys.readouterr().err
     assert set(expected) < set(loadmat("r.mat"))
     np.testing.assert_array_equal(read_array("r.mat", "symbols"), expected["symbols"])
+
+
+@pytest.mark.parametrize(("order", "axes"), [((0, 2, 1), "KPT"), ((2, 1, 0), "PTK")])
+def test_one_frame_in_another_order_is_told_its_axes(run, order, axes):
+    link = simulate(frames=1)
+    assert (
+        f"--axes {axes}"
+        in run("", 1, Y=link.y[0].permute(order), F=link.F, pilots=link.s[0, 0]).err
+    )
+    assert error(run(f"--axes {axes}").result["effective_channel"], link.G) < 0.1
