@@ -69,7 +69,8 @@ def _records(path: StrPath) -> dict[int, dict[str, str]]:
             names = [name.strip() for name in next(reader)]
             for cells in reader:
                 pairs = zip(names, cells, strict=False)
-                if record := {name: cell for name, cell in pairs if name and cell.strip()}:
+                record = {name: cell for name, cell in pairs if name and cell.strip()}
+                if record and record.get("swept") != "swept":  # Joined files repeat the header.
                     records[above + reader.line_num] = record
         except csv.Error as error:
             raise ValueError(f"{path} does not hold the results of a sweep: {error}") from error
@@ -94,6 +95,8 @@ def _text(cell: str) -> str:
 def _number(cell: str) -> float | None:
     text = cell.strip().replace(",", ".").replace("−", "-")
     try:
+        if text.endswith("%"):
+            return float(text[:-1]) / 100
         return int(text) if text.lstrip("-").isdecimal() else float(text)
     except ValueError:
         return None

@@ -34,6 +34,7 @@ def resave(path, numbers=str, *, delimiter=",", above="", beside=(), encoding="u
         (lambda x: x.replace("2000", "2,000"), {"above": "My sweep,,\r\n"}),
         (lambda x: x.replace(".", ",").replace("2000", "2.000"), {"delimiter": ";"}),
         (lambda x: x + ".000" * x.isdecimal(), {"delimiter": ";", "above": "sep=;\r\n"}),
+        (lambda x: x.replace("-20.125", "-2012,5 %"), {"delimiter": ";"}),
         (str, {"beside": ("", "")}),
     ],
 )
@@ -62,3 +63,8 @@ def test_what_a_spreadsheet_spoilt_is_named(path, old, new, message):
     path.write_text(path.read_text("utf-8").replace(old, new), "utf-8")
     with pytest.raises(ValueError, match=message):
         Results.from_csv(path)
+
+
+def test_joined_files_hold_the_rows_of_both(path):
+    path.write_bytes(2 * path.read_bytes())
+    assert Results.from_csv(path).rows == 2 * ROWS
