@@ -12,6 +12,8 @@ from dmatorch._core.linalg import unit_power
 from dmatorch._core.repeats import repeat_groups
 from dmatorch.receivers import Receiver
 from dmatorch.receivers.priors import TrainedFor
+from dmatorch.system import Scenario
+from dmatorch.system.channels import RecordedChannels
 
 _SKETCH = 32
 _CHUNK = 2**20
@@ -66,6 +68,19 @@ def unseen(receiver: Receiver, channels: torch.Tensor) -> torch.Tensor:
         both = torch.view_as_complex(torch.cat([record.sketches, sketches(channels)]).float())
         fresh &= repeat_groups(both.unsqueeze(1))[-len(channels) :] >= len(record.sketches)
     return channels[fresh.to(channels.device)]
+
+
+def warn_if_seen(receiver: Receiver, test: Scenario | None) -> None:
+    """The same channels in another file or order fall on other sides of the split."""
+    source = None if test is None or receiver.prior is None else test.channels
+    if isinstance(source, RecordedChannels) and (
+        count := len(source) - len(unseen(receiver, source.channels))
+    ):
+        warnings.warn(
+            f"the receiver's earlier training saw {count} of these {len(source)} test frames, so "
+            "validation and test errors on these data may be too low",
+            stacklevel=2,
+        )
 
 
 def remember(receiver: Receiver, seen: TrainedFor) -> None:

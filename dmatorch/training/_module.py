@@ -24,7 +24,7 @@ from dmatorch.receivers.priors import TrainedFor
 from dmatorch.training._batches import each_batch, running
 from dmatorch.training._config import noting_keywords
 from dmatorch.training._data import FrameDataModule
-from dmatorch.training._history import adapt, remember, seal
+from dmatorch.training._history import adapt, remember, seal, warn_if_seen
 from dmatorch.training._matching import check_step_size, match
 from dmatorch.training._objective import LOSSES, Objective
 from dmatorch.training._optimiser import clip, scheduled_optimiser
@@ -161,6 +161,7 @@ class ReceiverModule(lightning.LightningModule):
             snr_db, seed = self.hparams["snr_db"], self.hparams["seed"]
             self.receiver = self._recipe.build(data, snr_db, seed, progress=shown)
         match(self.receiver, data, from_file=self._from_file)
+        warn_if_seen(self.receiver, data.test_scenario)
         if stage == "fit":
             trainable = any(
                 name.startswith("prior.") for name, _ in self.receiver.named_parameters()

@@ -121,3 +121,11 @@ def test_a_given_prior_takes_no_guessed_shape():
     with pytest.warns(UserWarning, match="does not know which waveguide"):
         trainer().fit(ReceiverModule(receiver), data)
     assert (data.shape, receiver.trained_for.shape) == ((2, 2), None)
+
+
+def test_training_further_on_the_same_channels_in_another_order_warns(trained, recwarn):
+    trainer().fit(ReceiverModule(copy.deepcopy(trained)), recorded())
+    assert not any("earlier training" in str(warning.message) for warning in recwarn)
+    data = small_data(RecordedChannels(examples().flip(0)), steps_per_epoch=2)
+    with pytest.warns(UserWarning, match=r"earlier training saw (\d+) of these \1 test frames"):
+        trainer().fit(ReceiverModule(copy.deepcopy(trained)), data)
