@@ -10,6 +10,7 @@ import math
 import numpy as np
 import torch
 
+from dmatorch._core.delay import delay_ramp
 from dmatorch._core.linalg import power, unit_power
 
 _FARTHEST = 0.1  # Two snapshots at an SNR of 20 dB lie 0.02 apart.
@@ -22,29 +23,39 @@ _SKETCH, _BLOCK, _ROUNDS = 48, 512, 6
 def repeat_groups(channels: torch.Tensor) -> torch.Tensor:
     """For each frame of `channels (frames, K, N)`, the index of its channel's first snapshot.
 
-    Snapshots may differ by a phase, a scale and noise 20 dB down, and need not be adjacent. Frames
-    with very few entries must agree more closely. The result is on the CPU.
+    Snapshots may differ by a phase, a scale, a timing offset and noise 20 dB down, and need not be
+    adjacent. Frames with very few entries must agree more closely. The result is on the CPU.
 
     >>> H = torch.randn(3, 2, 4, dtype=torch.complex64)
     >>> repeat_groups(torch.cat([H, 2j * H[1:]])).tolist()
     [0, 1, 2, 1, 2]
     """
-    count, size = len(channels), math.prod(channels.shape[1:])
+    size = math.prod(channels.shape[1:])
     with torch.device("cpu"):
-        if count < 2 or size < 2:
-            return torch.arange(count)
-        generator = torch.Generator().manual_seed(0)
-        rows = _directions(channels, generator)
-        nearest, distances = _nearest_earlier(rows, generator)
-        # Two isotropic frames lie within x of each other with probability x^(size − 1).
-        by_chance = max((_CHANCE / count**2) ** (1 / (size - 1)), _ROUNDING)
-        reach = _reach(distances.sort().values, min(_FARTHEST, by_chance))
-        first = _leaders(rows, nearest, distances <= reach)
-        leaders, place = first.unique(return_inverse=True)
-        if len(leaders) < count:  # The search can miss a channel's very first snapshot.
-            nearest, distances = _nearest_earlier(rows[leaders], generator)
-            first = leaders[_leaders(rows[leaders], nearest, distances <= reach)][place]
+        first = _groups(channels, size, aligned=False)
+        if channels.shape[1] > 1:  # Not at first, since a frame's mean delay can be a noisy thing.
+            leaders, place = first.unique(return_inverse=True)
+            rest = channels if len(leaders) == len(first) else channels[leaders.to(channels.device)]
+            first = leaders[_groups(rest, size - 1, aligned=True)][place]
         return first
+
+
+def _groups(channels: torch.Tensor, size: int, aligned: bool) -> torch.Tensor:
+    """Of frames with `size` free entries, `aligned` in time or as they are."""
+    if (count := len(channels)) < 2 or size < 2:
+        return torch.arange(count)
+    generator = torch.Generator().manual_seed(0)
+    rows = _directions(channels, aligned, generator)
+    nearest, distances = _nearest_earlier(rows, generator)
+    # Two isotropic frames lie within x of each other with probability x^(size − 1).
+    by_chance = max((_CHANCE / count**2) ** (1 / (size - 1)), _ROUNDING)
+    reach = _reach(distances.sort().values, min(_FARTHEST, by_chance))
+    first = _leaders(rows, nearest, distances <= reach)
+    leaders, place = first.unique(return_inverse=True)
+    if len(leaders) < count:  # The search can miss a channel's very first snapshot.
+        nearest, distances = _nearest_earlier(rows[leaders], generator)
+        first = leaders[_leaders(rows[leaders], nearest, distances <= reach)][place]
+    return first
 
 
 def _leaders(rows: torch.Tensor, nearest: torch.Tensor, repeats: torch.Tensor) -> torch.Tensor:
@@ -57,13 +68,14 @@ def _leaders(rows: torch.Tensor, nearest: torch.Tensor, repeats: torch.Tensor) -
     return torch.from_numpy(first)
 
 
-def _directions(channels: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
+def _directions(channels: torch.Tensor, aligned: bool, generator: torch.Generator) -> torch.Tensor:
     """Each frame as a short unit vector. A random projection keeps distances to about 15%."""
     size = channels[0].numel()
     sketch = torch.randn(size, _SKETCH, dtype=torch.complex128, generator=generator)
     parts = []
     for part in channels.detach().split(max(2**20 // size, 1)):
-        rows = unit_power(part.to("cpu", torch.complex128)).flatten(1)
+        rows = unit_power(part.to("cpu", torch.complex128))
+        rows = (rows * delay_ramp(rows).conj() if aligned else rows).flatten(1)
         rows = rows @ sketch if size > _SKETCH else rows
         parts.append(rows / power(rows).sum(1, keepdim=True).sqrt())
     return torch.cat(parts).nan_to_num()

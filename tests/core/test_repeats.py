@@ -46,3 +46,10 @@ def test_a_slowly_moving_user_is_not_one_channel():
 
 def test_a_long_run_of_copies_does_not_fall_apart():
     assert not repeat_groups(gaussian(1, 2, 4) * gaussian(18_000, 1, 1, seed=1)).any()
+
+
+def test_snapshots_with_timing_offsets_are_one_channel():
+    H = ClusteredChannels((4, 4)).sample(60, generator=seeded()).repeat(5, 1, 1)
+    slopes = torch.rand(300, 1, 1, generator=seeded(1))
+    groups = repeat_groups(H * torch.exp(2j * slopes * torch.arange(8)[:, None]))
+    assert torch.equal(groups, torch.arange(60).repeat(5))
