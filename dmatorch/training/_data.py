@@ -161,7 +161,7 @@ class FrameDataModule(lightning.LightningDataModule):
             )
             self.dma = _sources.completed(self.dma, self._geometry, scenario.waveguide, num_chains)
             self.description = _sources.describe(scenario, self._geometry, origin, self.dma)
-            self.trained_for = replace(self.trained_for, setting=self.description)
+            self.trained_for: TrainedFor = replace(self.trained_for, setting=self.description)
             self._divide(scenario, examples, num_validation_frames, num_test_frames)
 
     def _behind_waveguide(
