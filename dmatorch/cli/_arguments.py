@@ -91,3 +91,12 @@ class _Device(argparse.Action):
             setattr(namespace, self.dest, str(check_device(values)))
         except ValueError as error:
             raise argparse.ArgumentError(self, str(error)) from error
+
+
+# The options of every flag that takes an array's D and L.
+SHAPE: dict[str, Any] = {
+    "nargs": 2,
+    "type": limited("elements"),
+    "action": Shape,
+    "metavar": ("D", "L"),
+}

@@ -3,7 +3,7 @@
 import argparse
 from typing import TYPE_CHECKING
 
-from dmatorch.cli._arguments import Shape, limited
+from dmatorch.cli._arguments import SHAPE
 
 if TYPE_CHECKING:
     import torch
@@ -30,10 +30,7 @@ def add_channel_flags(parser: argparse.ArgumentParser) -> None:
     ):
         group.add_argument(
             f"--channels-{flag}",
-            nargs=2,
-            type=limited("elements"),
-            action=Shape,
-            metavar=("D", "L"),
+            **SHAPE,
             help=f"the file counts {order}",
         )
 

@@ -11,10 +11,9 @@ written, and the message says what to record instead.
 import argparse
 
 from dmatorch.cli._arguments import (
-    Shape,
+    SHAPE,
     add_device,
     finite_float,
-    limited,
     positive_float,
     spacing,
 )
@@ -66,10 +65,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the waveguide alone, from results").add_argument
     add(
         "--shape",
-        nargs=2,
-        type=limited("elements"),
-        action=Shape,
-        metavar=("D", "L"),
+        **SHAPE,
         help="D waveguides of L elements; element n is d * L + l",
     )
     add(

@@ -10,7 +10,7 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dmatorch.cli._arguments import Shape, add_device, limited, positive_float, seed
+from dmatorch.cli._arguments import SHAPE, add_device, limited, positive_float, seed
 
 if TYPE_CHECKING:
     import torch
@@ -55,8 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frames", type=limited("frames"), metavar="COUNT", help="default: 2000")
     add("--seed", type=seed, help="default: 0")
     add("--array", metavar="FILE", help="take shape, spacing, carrier and band from a description")
-    shape: dict[str, Any] = {"nargs": 2, "type": limited("elements"), "metavar": ("D", "L")}
-    add("--shape", **shape, action=Shape, help="the array (default: 4 4)")
+    add("--shape", **SHAPE, help="the array (default: 4 4)")
     add("--subcarriers", type=limited("subcarriers"), metavar="K", help="default: 8")
     add("--carrier-frequency", type=positive_float, metavar="HZ", help="default: 28e9")
     add("--subcarrier-spacing", type=positive_float, metavar="HZ", help="default: 1.44e6")
@@ -83,14 +82,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--axes", help="its axes' order: B frames, K subcarriers, N elements (default: BKN)")
     add(
         "--column-first",
-        **shape,
-        action=Shape,
+        **SHAPE,
         help="the file counts the elements of a D x L array column first, as Sionna does",
     )
     add(
         "--bottom-up",
-        **shape,
-        action=Shape,
+        **SHAPE,
         help="the file counts the rows of a D x L array from the bottom, as DeepMIMO does",
     )
 

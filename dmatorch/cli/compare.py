@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from dmatorch.cli._arguments import (
-    Shape,
+    SHAPE,
     add_device,
     finite_float,
     limited,
@@ -93,10 +93,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     array("--elements", type=limited("elements"), metavar="N", help="default: 16")
     array(
         "--shape",
-        nargs=2,
-        type=limited("elements"),
-        action=Shape,
-        metavar=("D", "L"),
+        **SHAPE,
         help="D waveguides of L elements (default: the receiver's; else square, or one waveguide)",
     )
     add(

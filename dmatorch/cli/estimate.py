@@ -10,7 +10,7 @@ import argparse
 from dataclasses import fields
 
 from dmatorch.cli._arguments import (
-    Shape,
+    SHAPE,
     add_device,
     limited,
     positive_float,
@@ -92,10 +92,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("for --prior geometric without --array").add_argument
     add(
         "--shape",
-        nargs=2,
-        type=limited("elements"),
-        action=Shape,
-        metavar=("D", "L"),
+        **SHAPE,
         help="waveguides, and elements on each",
     )
     add(

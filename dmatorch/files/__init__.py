@@ -28,7 +28,6 @@ from dmatorch.files._stored import check_waveguide_file as check_waveguide_file
 from dmatorch.files._stored import prior_free_channels as prior_free_channels
 from dmatorch.files._stored import stored_kind as stored_kind
 from dmatorch.files._stored import write_stored as write_stored
-from dmatorch.files._weights import check_element_scale as check_element_scale
 from dmatorch.files._writers import check_variable_size as check_variable_size
 from dmatorch.files._writers import write_csv as write_csv
 

@@ -125,10 +125,6 @@ class Capture:
             )
         return stored if self.frames_first else stored.mT
 
-    @property
-    def _frames_first(self) -> bool:
-        return self.axes.startswith("B") or "B" not in self.axes
-
     def _pilot_axes(self, shape: tuple[int, ...]) -> str:
         B, _, T, _ = self.frames.shape
         if sum(length != 1 for length in shape) > 1:

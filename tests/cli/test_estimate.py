@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from scipy.io import loadmat, savemat
+from scipy.io import loadmat
 
 import dmatorch
 from dmatorch import QAM, DMAParafacReceiver, Scenario, save_receiver, transmit
@@ -13,21 +13,6 @@ from dmatorch.cli import main
 from dmatorch.files import read_array
 from dmatorch.receivers.priors import GaussianPrior
 from dmatorch.workflows._captures import _estimation, _model_check
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(flags="", status=0, **variables):
-        if variables:
-            savemat("c.mat", {name: np.asarray(value) for name, value in variables.items()})
-        found = main(f"estimate c.mat --out r.npz --quiet {flags}".split())
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return SimpleNamespace(out=out, err=err, result=None if status else dict(np.load("r.npz")))
-
-    return run
 
 
 def simulate(snr_db=30, frames=20, states=32, pilots=1, qam=64, seed=0):

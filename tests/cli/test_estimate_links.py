@@ -1,37 +1,19 @@
 """`dmatorch estimate` beyond the paper's link: chains, real elements, short sequences and OFDM."""
 
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from scipy.io import savemat
 
 import dmatorch
 from dmatorch import QAM, OFDMReceiver, ResourceGrid, Scenario, Sensing, simulate
-from dmatorch.cli import main
 from dmatorch.files.hardware import write_dma
 from dmatorch.system.channels import ClusteredChannels
 from dmatorch.system.hardware import DMA
 
 M = dmatorch.waveguide_response((4, 4))
 BAND = torch.linspace(27.7e9, 28.3e9, 8, dtype=torch.float64)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(flags="", status=0, **variables):
-        if variables:
-            savemat("c.mat", {name: np.asarray(value) for name, value in variables.items()})
-        found = main(f"estimate c.mat --out r.npz --quiet {flags}".split())
-        out, err = capsys.readouterr()
-        assert found == status, err
-        return SimpleNamespace(out=out, err=err, result=None if status else dict(np.load("r.npz")))
-
-    return run
 
 
 def weights(*shape):
