@@ -34,6 +34,8 @@ from dmatorch.system._sensing import commanded_weights as commanded_weights
 from dmatorch.system._sensing import condition_number as condition_number
 from dmatorch.system._sensing import factorise as factorise
 from dmatorch.system._sensing import singular_values as singular_values
+from dmatorch.system.hardware._dma import SPEED_OF_LIGHT as SPEED_OF_LIGHT
+from dmatorch.system.hardware._dma import as_dma as as_dma
 
 __all__ = [
     "DMA",

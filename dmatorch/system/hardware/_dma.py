@@ -3,10 +3,11 @@
 import math
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_positive, check_spacing
+from dmatorch._core.checks import broadcast_batches, check_positive, check_spacing
 from dmatorch._core.kept import Kept
 from dmatorch._core.linalg import phase_ramp
 from dmatorch._core.module import RealStateModule
@@ -32,6 +33,11 @@ from dmatorch.system.hardware._checks import (
 from dmatorch.system.hardware._coupling import coupled_weights, passive_coupling
 from dmatorch.system.hardware._elements import interpolated, phases_on, resonant, states_of
 
+SPEED_OF_LIGHT = 299_792_458.0
+
+_LEAST_SPACING = 0.02  # Wavelengths. Half a wavelength at 28 GHz is 0.005 m.
+_ROUNDING = 2e-3  # Of a waveguide's norm: what three decimals in a text file lose.
+_GEOMETRY = ("shape", "spacing", "carrier_frequency", "waveguide", "frequencies")
 _LIMITS = ("arc", "bits", "table", "measured")
 _PHYSICS = ("frequencies", "quality_factor", "group_index", "coupling", "responses")
 _OTHERS = ("shape", "spacing", "carrier_frequency", "waveguide", "measured_frequencies", "biases")
@@ -100,7 +106,7 @@ class DMA(RealStateModule):
         biases: Values | None = None,
     ) -> None:
         super().__init__()
-        self.shape, self.spacing = check_array(shape), check_spacing(spacing)
+        self.shape, self.spacing = check_array(shape), _check_wavelengths(spacing)
         N = self.num_elements = math.prod(self.shape)
         carrier = self.carrier_frequency = check_positive("carrier_frequency", carrier_frequency)
         self.waveguide = None if waveguide is None else checked_waveguide(waveguide, N)
@@ -143,6 +149,63 @@ class DMA(RealStateModule):
         self.responses = None if responses is None else checked("responses", responses, (S, N))
         self.biases = None if biases is None else checked("biases", biases, (S,), real=True)
         self._kept = Kept()
+
+    @property
+    def wavelength(self) -> float:
+        """The carrier's wavelength in metres."""
+        return SPEED_OF_LIGHT / self.carrier_frequency
+
+    @property
+    def positions(self) -> torch.Tensor:
+        """`(N, 2)` metres from the array's centre: along the waveguides, and upwards.
+
+        They are float64 on the CPU. Waveguide 0 is at the top.
+        """
+        d, l = (
+            torch.arange(n, dtype=torch.float64, device="cpu") - (n - 1) / 2 for n in self.shape
+        )
+        up, along = torch.meshgrid(-d * self.spacing[0], l * self.spacing[1], indexing="ij")
+        return self.wavelength * torch.stack([along.flatten(), up.flatten()], dim=-1)
+
+    def steering(
+        self,
+        along: torch.Tensor | float,
+        across: torch.Tensor | float,
+        inverse_distance: torch.Tensor | float | None = None,
+    ) -> torch.Tensor:
+        """The response `(..., K or 1, N)` to one wave, with phase 0 at the array's centre.
+
+            a[k, n] = exp(−2πj · frequencies[k] · (|r·u − positions[n]| − r) / c)
+
+        The source lies r metres away in the direction u. The arguments broadcast. The result is
+        complex128 if one of them is a float64 tensor, and otherwise complex64. A DMA without
+        `frequencies` gives one row, at the carrier.
+
+        Args:
+            along: u's part along the waveguides, sin(azimuth) · cos(elevation).
+            across: u's part upwards, sin(elevation).
+            inverse_distance: 1/r in 1/m. None or 0 gives a plane wave.
+
+        >>> DMA((1, 3)).steering(0.5, 0.0).angle().rad2deg().round()
+        tensor([[-90.,   0.,  90.]])
+        """
+        curvature = 0.0 if inverse_distance is None else inverse_distance
+        along, across, curvature = _as_real(along, across, curvature)
+        x, y = self.positions.to(along).unbind(-1)
+        lead = along * x + across * y
+        if inverse_distance is not None:
+            # r − |r·u − p|, written so that nothing cancels as r grows.
+            twice = 2 * lead - curvature * (x.square() + y.square())
+            lead = twice / (1 + (1 - curvature * twice).clamp_min(1e-12).sqrt())
+        phases = self.wavenumbers.to(lead).unsqueeze(-1) * lead.unsqueeze(-2)
+        return torch.complex(phases.cos(), phases.sin())
+
+    @property
+    def wavenumbers(self) -> torch.Tensor:
+        """2π over each subcarrier's wavelength, `(K or 1,)` in rad/m, as float64 on the CPU."""
+        if self.frequencies is None:
+            return torch.tensor([math.tau / self.wavelength], dtype=torch.float64, device="cpu")
+        return self.frequencies * (math.tau / SPEED_OF_LIGHT)
 
     @property
     def coupling_matrix(self) -> torch.Tensor | None:
@@ -199,6 +262,26 @@ class DMA(RealStateModule):
         if any(changes.get(name) is not None and arguments[name] is None for name in _LIMITS):
             arguments |= dict.fromkeys((*_LIMITS, "measured_frequencies"))
         return type(self)(**arguments | changes)
+
+    def joined(self, other: "DMA") -> Self:
+        """This array, with the waveguide and the frequencies of `other` if it lacks them.
+
+        Raises:
+            ValueError: if the two differ in shape, spacing, carrier, waveguide or band.
+        """
+        return self._with_geometry({name: getattr(other, name) for name in _GEOMETRY})
+
+    def _with_geometry(self, stated: dict[str, Any]) -> Self:
+        missing = {}
+        for name, value in stated.items():
+            own = getattr(self, name)
+            if value is None:
+                continue
+            if own is None:
+                missing[name] = value
+            elif difference := _difference(name, own, value):
+                raise ValueError(f"{name} contradicts the DMA: {difference}; state it only once")
+        return self.replace(**missing) if missing else self
 
     def extra_repr(self) -> str:
         def shown(value: Any) -> Any:
@@ -272,3 +355,73 @@ class DMA(RealStateModule):
         offsets = self.frequencies / self.carrier_frequency - 1
         ramps = phase_ramp(-offsets * (self.group_index or 0) * self.spacing[1], self.shape[1])
         return ramps.repeat(1, self.shape[0]).unsqueeze(1).to(like)
+
+
+def as_dma(
+    array: DMA | tuple[int, int],
+    *,
+    spacing: float | tuple[float, float] | None = None,
+    waveguide: Values | None = None,
+    carrier_frequency: float | None = None,
+    frequencies: Values | None = None,
+) -> DMA:
+    """The DMA that a shape or a DMA and these keywords describe. None means not stated.
+
+    A DMA is given the waveguide or the frequencies that it lacks. A keyword that contradicts it
+    is refused by name.
+    """
+    stated: dict[str, Any] = {
+        "spacing": spacing,
+        "carrier_frequency": carrier_frequency,
+        "waveguide": waveguide,
+        "frequencies": frequencies,
+    }
+    stated = {name: value for name, value in stated.items() if value is not None}
+    if not isinstance(array, DMA):
+        return DMA(array, **stated)
+    checked_as = DMA(array.shape, **{"carrier_frequency": array.carrier_frequency} | stated)
+    return array._with_geometry({name: getattr(checked_as, name) for name in stated})
+
+
+def _difference(name: str, own: Any, other: Any) -> str | None:
+    """How two values of one part of the geometry differ, if by more than rounding."""
+    if name == "waveguide":
+        # A common factor belongs to the channel as much as to m.
+        a, b = (m.detach().to("cpu", torch.complex128) for m in (own, other))
+        share = (b - a * torch.vdot(a, b) / torch.vdot(a, a)).norm() / b.norm()
+        return (
+            f"the two differ by {share:.1%} beyond a common factor" if share > _ROUNDING else None
+        )
+    if name == "frequencies":
+        if own.shape == other.shape and torch.allclose(own, other, rtol=2e-7, atol=0):
+            return None
+        bands = (f"{len(f)} from {f[0]:.9g} to {f[-1]:.9g} Hz" for f in (other, own))
+        return "got {}, and it has {}".format(*bands)
+    if np.allclose(own, other, rtol=1e-4 if name == "spacing" else 2e-7, atol=0):
+        return None
+    return f"got {other}, and it has {own}"
+
+
+def _check_wavelengths(spacing: object) -> tuple[float, float]:
+    pair = check_spacing(spacing)
+    if min(pair) < _LEAST_SPACING:
+        raise ValueError(
+            f"spacing is in wavelengths and must be at least {_LEAST_SPACING}, got {spacing!r}; "
+            "divide a spacing in metres by the wavelength"
+        )
+    return pair
+
+
+def _as_real(*values: torch.Tensor | float) -> list[torch.Tensor]:
+    """Real tensors `(..., 1)` of one shape, dtype and device."""
+    tensors = [value for value in values if isinstance(value, torch.Tensor)]
+    if any(torch.as_tensor(value).is_complex() for value in values):
+        raise ValueError("a direction and a distance must be real, got complex numbers")
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    device = tensors[0].device if tensors else None
+    converted = [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
+    shapes = (value.shape for value in converted)
+    shape = broadcast_batches(
+        **dict(zip(("along", "across", "inverse_distance"), shapes, strict=True))
+    )
+    return [value.expand(shape).unsqueeze(-1) for value in converted]
