@@ -116,6 +116,14 @@ class Constellation(ABC):
         )
         return self.modulate(labels, dtype=dtype)
 
+    def standard_labels(self) -> tuple["Constellation", torch.Tensor]:
+        """The same points with the labels of TS 38.211, if it has any for them, and the matrix
+        `(bits, bits)` on the CPU that turns rows of our LLRs into LLRs of those labels' bits."""
+        standard = QAM(self.order, labels="38.211") if isinstance(self, QAM) else self
+        with torch.device("cpu"):
+            own, other = (2.0 * one.bits(standard.points) - 1 for one in (self, standard))
+        return standard, own.mT @ other / self.order
+
     # A point's place `(..., axes)` counts along each axis: two for QAM, and the circle for PSK.
 
     @abstractmethod
