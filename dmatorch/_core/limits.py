@@ -1,5 +1,7 @@
 """The largest sizes that dmatorch takes: far above real links, and refused before any work."""
 
+import math
+
 from dmatorch._core.checks import check_count
 
 LIMITS = {
@@ -15,6 +17,7 @@ LIMITS = {
     "frames": 100_000_000,
     "steps": 100_000_000,
 }
+MOST_ENTRIES = 2**29  # Of one tensor: 4 GiB in complex64.
 
 
 def check_limit(name: str, value: object, quantity: str, *, minimum: int = 1) -> int:
@@ -23,3 +26,13 @@ def check_limit(name: str, value: object, quantity: str, *, minimum: int = 1) ->
     if count > LIMITS[quantity]:
         raise ValueError(f"{name} is too large: the limit is {LIMITS[quantity]:,}, got {count:,}")
     return count
+
+
+def check_size(what: str, **counts: int) -> None:
+    """Refuse sizes that are each allowed, and whose product no machine of ours could hold."""
+    if (total := math.prod(counts.values())) > MOST_ENTRIES:
+        sizes = " by ".join(f"{count:,} {name}" for name, count in counts.items())
+        raise ValueError(
+            f"{what} would be too large: {sizes} make {total:,} numbers, and the limit is "
+            f"{MOST_ENTRIES:,}"
+        )

@@ -8,7 +8,7 @@ import torch
 
 from dmatorch._core.checks import check_complex, check_non_negative, is_eager
 from dmatorch._core.limits import check_limit
-from dmatorch.receivers._door import Problem, solve_frames
+from dmatorch.receivers._batching import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._rank_one import fit_channel
 from dmatorch.receivers._residual import relative_residual

@@ -4,7 +4,7 @@ from functools import partial
 
 import torch
 
-from dmatorch.receivers._door import solve_frames
+from dmatorch.receivers._batching import solve_frames
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._rank_one import solve_least_squares
 from dmatorch.receivers._symbols import check_constellation

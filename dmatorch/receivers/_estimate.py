@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -19,9 +20,11 @@ class Estimate:
             decisions that is the trilinear fit with X free; elsewhere it is the fit of G and s.
         iterations: the number of iterations run `(...)`; 0 for the closed form.
         valid: `(...)`, false where there was nothing to estimate from: a frame that is all zero
-            or not finite, a bad pilot or a rank-deficient F. G and s are 0 there.
+            or not finite, pilots that contradict it or a rank-deficient F. G and s are 0 there.
         predicted_nmse: `(...)`, the ‖Ĝ − G‖² / ‖G‖² that the receiver itself expects, as a ratio.
             It is None for ALS without decisions, and for a prior that gives no variance.
+        belief: what a prior with memory expects of the next frame; hand it to the next call.
+        paths: the propagation paths that a `PathPrior` found.
     """
 
     effective_channel: torch.Tensor
@@ -30,6 +33,8 @@ class Estimate:
     iterations: torch.Tensor
     valid: torch.Tensor
     predicted_nmse: torch.Tensor | None = None
+    belief: Any = None
+    paths: Any = None
 
     def separate(
         self, *, waveguide: torch.Tensor | None = None, reference_row: torch.Tensor | None = None

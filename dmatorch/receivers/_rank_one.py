@@ -6,12 +6,11 @@ from typing import NamedTuple
 import torch
 
 from dmatorch._core.linalg import energy, nonzero, power
-from dmatorch.receivers._channel_steps import least_squares
-from dmatorch.receivers._door import Problem
+from dmatorch.receivers._batching import Problem
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._loop import ChannelStep, Observation, alternate
 from dmatorch.receivers._residual import relative_residual
-from dmatorch.receivers._symbols import RankOneFit, anchor, decide, fit_symbols, remove_symbols
+from dmatorch.receivers._symbols import anchor, decide, fit_symbols, remove_symbols
 from dmatorch.receivers.priors import Posterior
 from dmatorch.system import Constellation, Factorisation, factorise
 
@@ -29,9 +28,7 @@ def solve_least_squares(
     """The loop with least squares. Its start is already the maximum-likelihood fit."""
     factors = factorise(problem.sensing)
     rows = factors.project(problem.y).transpose(1, 2).flatten(2)
-    frame = ProjectedFrame(rows, problem.pilots)
-    _, direction = alternate(frame, frame.direction, least_squares, depth)
-    s, found = anchor(direction.squeeze(-1), problem.pilots)
+    s, found = fit_symbols(rows, problem.pilots)
     return fit_channel(problem, factors, rows, s, found, depth, constellation)
 
 
@@ -49,7 +46,8 @@ def solve_with_prior(
         predicted = predicted + symbol_noise * _scale_error(
             problem, constellation, symbol_noise, energy(symbols.used, 1)
         )
-    return problem.estimate(G, symbols.fitted, residual, depth, frame.found, predicted)
+    carried = {"belief": posterior.belief, "paths": posterior.paths}
+    return problem.estimate(G, symbols.fitted, residual, depth, frame.found, predicted, **carried)
 
 
 def fit_channel(
@@ -78,20 +76,6 @@ def fit_channel(
     scale_error = _scale_error(problem, constellation, symbol_noise, sent)
     predicted = (ratio - 1).clamp_min(0.05).reciprocal().addcmul(symbol_noise, scale_error)
     return problem.estimate(G, s, residual, depth, found, predicted)
-
-
-class ProjectedFrame(RankOneFit):
-    """Frames on A's columns, as `rows (B, T, K·N)` = s wᵀ + white noise.
-
-    Without a prior, w is the rows combined with the weights conj(s). So s itself stands for the
-    observation, up to scale, and an iteration needs only the rows' T × T Gram matrix.
-    """
-
-    def remove(self, symbols: torch.Tensor) -> Observation:
-        return Observation(symbols)
-
-    def symbol_step(self, _: torch.Tensor, __: Observation, posterior: Posterior) -> torch.Tensor:
-        return self.refit(posterior.mean)
 
 
 class SampledFrame:

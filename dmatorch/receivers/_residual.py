@@ -4,7 +4,7 @@ import torch
 
 from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import norm
-from dmatorch.receivers._door import Problem
+from dmatorch.receivers._batching import Problem
 
 
 def relative_residual(

@@ -24,7 +24,7 @@ _GRAM_ERROR = 3e-4
 def check_shapes(
     y: torch.Tensor,
     sensing: Sensing,
-    pilots: torch.Tensor,
+    pilots: torch.Tensor | None,
     init: torch.Tensor | None,
     inverts: Inverts,
 ) -> None:
@@ -45,7 +45,7 @@ def check_shapes(
     if inverts == "gram" and sensing.per_subcarrier:
         raise ValueError(
             "the paper's ALS needs one F for all subcarriers, and these weights differ by "
-            "subcarrier; use closed_form, or the layer with rank_one=True"
+            "subcarrier; use closed_form, or the layer without rank_one=False"
         )
     if inverts is not None and M < N:
         raise ValueError(
@@ -53,7 +53,7 @@ def check_shapes(
             f"{'(P ≥ N)' if C == 1 else 'on a chain (P ≥ N/C)'}, got P = {P} and N = {N}"
             + ("" if C == 1 else f" on C = {C} chains")
         )
-    if check_complex("pilots", pilots, "T").shape[-1] > T:
+    if pilots is not None and check_complex("pilots", pilots, "T").shape[-1] > T:
         raise ValueError(
             f"pilots must hold the first 1 to T = {T} symbols on its last axis, "
             f"got shape {tuple(pilots.shape)}"

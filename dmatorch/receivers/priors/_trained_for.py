@@ -26,6 +26,7 @@ class TrainedFor:
         sketches: short projections of those frames, by which other snapshots of them are known.
         unrecorded: whether it has also seen frames that are not among `frames`.
         setting: the frames of its last training, in words.
+        link: the `FrameDataModule` options of that training, as plain values.
         digest: that of the prior's state when the record was last true.
     """
 
@@ -36,6 +37,7 @@ class TrainedFor:
     sketches: torch.Tensor | None = None
     unrecorded: bool = False
     setting: str | None = None
+    link: dict[str, Any] | None = None
     digest: str | None = None
 
     @classmethod
@@ -69,6 +71,7 @@ class TrainedFor:
             sketches=_union(self.sketches, other.sketches),
             unrecorded=self.unrecorded or other.unrecorded,
             setting=other.setting or self.setting,
+            link=other.link or self.link,
         )
 
     @property

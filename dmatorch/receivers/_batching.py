@@ -5,9 +5,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, TypeVar
 
 import torch
+from torch.utils import _pytree as pytree
 
 from dmatorch._core.checks import (
     broadcast_batches,
@@ -44,10 +46,12 @@ class Problem:
 
     y: torch.Tensor  # (B, K, T, M), finite and not zero
     sensing: Sensing  # one for all frames, or one each
-    pilots: torch.Tensor  # (B, number of pilots), finite and not zero
+    pilots: Any  # (B, number of pilots), finite and not zero; None on a grid
     energy: torch.Tensor  # (B,), ‖y‖²
     noise_variance: torch.Tensor | None  # (B,)
     init: torch.Tensor | None  # (B, T, N)
+    belief: Any  # with B first
+    unit: torch.Tensor | None  # (B,), what the caller's y was divided by, if anything
 
     def select(self, index: torch.Tensor) -> "Problem":
         """The frames at `index`."""
@@ -66,6 +70,7 @@ class Problem:
         iterations: torch.Tensor | int,
         solved: torch.Tensor,
         predicted_nmse: torch.Tensor | None = None,
+        **carried: Any,
     ) -> Estimate:
         """A solver's result, in the problem's scale."""
         return Estimate(
@@ -75,6 +80,7 @@ class Problem:
             iterations=solved * iterations,
             valid=solved,
             predicted_nmse=None if predicted_nmse is None else predicted_nmse.detach(),
+            **carried,
         )
 
 
@@ -82,10 +88,11 @@ def solve_frames(
     solver: Callable[[Problem], Result],
     y: torch.Tensor,
     training_matrix: torch.Tensor | Sensing,
-    pilots: torch.Tensor,
+    pilots: torch.Tensor | None,
     *,
     noise_variance: float | torch.Tensor | None = None,
     init: torch.Tensor | None = None,
+    belief: Any = None,
     inverts: Inverts = "gram",
     plain: bool = True,
 ) -> Result:
@@ -99,7 +106,7 @@ def solve_frames(
     batch = broadcast_batches(
         y=y.shape[:-3],
         training_matrix=sensing.batch_shape,
-        pilots=pilots.shape[:-1],
+        **({} if pilots is None else {"pilots": pilots.shape[:-1]}),
         **({} if variance is None else {"noise_variance": variance.shape}),
         **({} if init is None else {"init": init.shape[:-2]}),
     )
@@ -117,8 +124,13 @@ def solve_frames(
     with _no_autocast(y.device), torch.inference_mode() if lean else nullcontext():
         dtype = y.dtype
         sensing, y, size, good_matrix = screen_matrix(sensing, y, inverts, eager)
-        pilots, good_pilots = screen_pilots(pilots.to(y), eager)
-        frames = {"y": flat(y.resolve_conj(), 3), "pilots": flat(pilots, 1)}
+        frames: dict[str, Any] = {"y": flat(y.resolve_conj(), 3)}
+        good_pilots = None
+        if pilots is not None:
+            pilots, good_pilots = screen_pilots(pilots.to(y), eager)
+            frames["pilots"] = flat(pilots, 1)
+        if belief is not None:
+            frames["belief"] = map_tensors(partial(_flat_belief, batch), belief)
         if flags := [flat(good, 0) for good in (good_matrix, good_pilots) if good is not None]:
             frames["valid"] = flags[0] & flags[-1]
         if variance is not None:
@@ -141,14 +153,14 @@ def solve_frames(
     return _mapped(result, finished)
 
 
-def _in_pieces(run: Callable[..., Result], frames: dict[str, torch.Tensor]) -> Result:
+def _in_pieces(run: Callable[..., Result], frames: dict[str, Any]) -> Result:
     y = frames["y"]
     size = max(_PIECE_SAMPLES // math.prod(y.shape[1:]), _LEAST_PIECE)
     if len(y) < 2 * size or y.device.type != "cpu":
         return run(**frames)
-    pieces = zip(*(value.split(size) for value in frames.values()), strict=True)
-    results = [run(**dict(zip(frames, piece, strict=True))) for piece in pieces]
-    return _mapped(results[0], lambda name, _: torch.cat([getattr(r, name) for r in results]))
+    pieces = (itemgetter(slice(start, start + size)) for start in range(0, len(y), size))
+    results = [run(**map_tensors(piece, frames)) for piece in pieces]
+    return type(results[0])(**map_tensors(lambda *parts: torch.cat(parts), *map(vars, results)))
 
 
 def _solve_screened(
@@ -157,8 +169,9 @@ def _solve_screened(
     eager: bool,
     *,
     y: torch.Tensor,
-    pilots: torch.Tensor,
     size: torch.Tensor,
+    pilots: torch.Tensor | None = None,
+    belief: Any = None,
     valid: torch.Tensor | None = None,
     weights: torch.Tensor | None = None,
     variance: torch.Tensor | None = None,
@@ -179,6 +192,8 @@ def _solve_screened(
             energy=norms * norms,
             noise_variance=variance,
             init=init,
+            belief=belief,
+            unit=unit,
         )
     )
     if unit is not None:
@@ -190,16 +205,41 @@ def _solve_screened(
     if eager and is_eager(valid) and valid.all():
         return result
 
-    def cleared(name: str, value: torch.Tensor) -> torch.Tensor:
-        keep = valid.reshape(-1, *[1] * (value.ndim - 1))
-        return torch.where(keep, value, value.new_full((), _INVALID.get(name, 0)))
+    def where_valid(value: torch.Tensor, otherwise: torch.Tensor) -> torch.Tensor:
+        return torch.where(valid.reshape(-1, *[1] * (value.ndim - 1)), value, otherwise)
 
-    return _mapped(result, cleared)
+    def cleared(name: str, value: torch.Tensor) -> torch.Tensor:
+        blank = math.nan if name == "paths" and value.is_floating_point() else _INVALID.get(name, 0)
+        return where_valid(value, value.new_full((), blank))
+
+    if belief is None:
+        return _mapped(result, cleared)
+    after_loss = belief.skipped() if hasattr(belief, "skipped") else belief
+    kept = map_tensors(where_valid, result.belief, after_loss)
+    return replace(_mapped(result, cleared), belief=kept)
+
+
+def map_tensors(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
+    """`function` of each tensor in a pytree, and of those in its place in the `others`."""
+    return pytree.tree_map(
+        lambda leaf, *rest: function(leaf, *rest) if torch.is_tensor(leaf) else leaf, tree, *others
+    )
+
+
+def _flat_belief(batch: torch.Size, value: torch.Tensor) -> torch.Tensor:
+    if value.shape[: len(batch)] != batch:
+        raise ValueError(
+            f"the belief is of another batch: the frames' batch axes are {tuple(batch)}, and it "
+            f"holds a tensor of shape {tuple(value.shape)}"
+        )
+    return value.reshape(math.prod(batch), *value.shape[len(batch) :])
 
 
 def _mapped(result: Result, change: Callable[[str, torch.Tensor], torch.Tensor]) -> Result:
     fields: dict[str, Any] = {
-        name: change(name, value) for name, value in vars(result).items() if value is not None
+        name: change(name, x) if torch.is_tensor(x) else map_tensors(partial(change, name), x)
+        for name, x in vars(result).items()
+        if x is not None
     }
     return type(result)(**fields)
 
