@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs notebooks wheel benchmark
 
 demo: .venv/installed
-	$(BIN)/dmatorch compare --out runs/demo
+	$(BIN)/dmatorch compare --out runs/demo --overwrite
 
 test: .venv/installed
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal

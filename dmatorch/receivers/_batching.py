@@ -52,6 +52,7 @@ class Problem:
     init: torch.Tensor | None  # (B, T, N)
     belief: Any  # with B first
     unit: torch.Tensor | None  # (B,), what the caller's y was divided by, if anything
+    batch: torch.Size  # the caller's batch axes
 
     def select(self, index: torch.Tensor) -> "Problem":
         """The frames at `index`."""
@@ -95,10 +96,12 @@ def solve_frames(
     belief: Any = None,
     inverts: Inverts = "gram",
     plain: bool = True,
+    whole_batch: bool = False,
 ) -> Result:
     """Check the arguments, run `solver` on them, and give its result the caller's shape.
 
-    A `plain` solver has no parameters and calls no code of the user's.
+    A `plain` solver has no parameters and calls no code of the user's. One that needs the
+    `whole_batch` at once gets no pieces of it.
     """
     sensing = as_sensing(training_matrix)
     check_shapes(y, sensing, pilots, init, inverts)
@@ -137,13 +140,13 @@ def solve_frames(
             frames["variance"] = flat(variance.to(y.real), 0)
         if init is not None:
             frames["init"] = flat(init.to(y), 2)
-        run = partial(_solve_screened, solver, sensing, eager)
+        run = partial(_solve_screened, solver, sensing, batch, eager)
         if sensing.batch_shape:
             frames["weights"] = flat(sensing.weights, 2 + sensing.per_subcarrier)
             frames["size"] = flat(size, 0)
         else:
             run = partial(run, size=size)
-        result = _in_pieces(run, frames) if eager else run(**frames)
+        result = _in_pieces(run, frames) if eager and not whole_batch else run(**frames)
 
     def finished(_: str, value: torch.Tensor) -> torch.Tensor:
         value = value if y.dtype == dtype else _narrowed(value, dtype)
@@ -166,6 +169,7 @@ def _in_pieces(run: Callable[..., Result], frames: dict[str, Any]) -> Result:
 def _solve_screened(
     solver: Callable[[Problem], Result],
     sensing: Sensing,
+    batch: torch.Size,
     eager: bool,
     *,
     y: torch.Tensor,
@@ -194,6 +198,7 @@ def _solve_screened(
             init=init,
             belief=belief,
             unit=unit,
+            batch=batch,
         )
     )
     if unit is not None:

@@ -141,6 +141,7 @@ class Receiver(RealStateModule):
         belief: Any,
         inverts: Inverts = "matrix",
         plain: bool = False,
+        whole_batch: bool = False,
     ) -> Result:
         """One call of any layer. `inverts` and `plain` describe its solver without a prior."""
         if self.prior is not None:
@@ -157,6 +158,7 @@ class Receiver(RealStateModule):
             belief=belief,
             inverts=inverts,
             plain=plain,
+            whole_batch=whole_batch,
         )
 
     def _prior_step(
