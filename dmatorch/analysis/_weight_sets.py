@@ -6,9 +6,8 @@ from typing import Protocol
 import torch
 
 from dmatorch._core.checks import check_complex
-from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
+from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer, Table
 from dmatorch.system.designs import lorentzian
-from dmatorch.system.hardware import nearest_states
 
 Limits = (
     LorentzianBeamformer | ArcBeamformer | DiscreteBeamformer | tuple[float, float] | torch.Tensor
@@ -106,7 +105,7 @@ class _Table:
         return sums.gather(-1, sums.abs().argmax(-1, keepdim=True)).angle()
 
     def nearest(self, f: torch.Tensor) -> torch.Tensor:
-        return self.table[nearest_states(f, self.table)]
+        return Table(self.table).nearest(f)
 
     def width(self, N: int) -> int:
         return len(self.corners)

@@ -6,6 +6,7 @@ from dmatorch.system._beamformers import (
     DiscreteBeamformer,
     LorentzianBeamformer,
 )
+from dmatorch.system._code import LDPCCode
 from dmatorch.system._constellation import PSK, QAM
 from dmatorch.system._grid import ResourceGrid
 from dmatorch.system._scenario import Frames, GridFrames, Scenario
@@ -24,17 +25,22 @@ from dmatorch.system.hardware import DMA
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.system._beamformers import FixedBeamformer as FixedBeamformer
 from dmatorch.system._constellation import Constellation as Constellation
+from dmatorch.system._elements import Arc as Arc
+from dmatorch.system._elements import Circle as Circle
+from dmatorch.system._elements import Elements as Elements
+from dmatorch.system._elements import Table as Table
+from dmatorch.system._elements import as_elements as as_elements
 from dmatorch.system._grid import Neighbours as Neighbours
 from dmatorch.system._grid import nearest_of as nearest_of
 from dmatorch.system._grid import subcarriers_of as subcarriers_of
-from dmatorch.system._nominal import nominal_waveguide as nominal_waveguide
 from dmatorch.system._sensing import Factorisation as Factorisation
 from dmatorch.system._sensing import as_sensing as as_sensing
 from dmatorch.system._sensing import commanded_weights as commanded_weights
 from dmatorch.system._sensing import condition_number as condition_number
 from dmatorch.system._sensing import factorise as factorise
 from dmatorch.system._sensing import singular_values as singular_values
-from dmatorch.system.hardware._dma import SPEED_OF_LIGHT as SPEED_OF_LIGHT
+from dmatorch.system._waveguide import SPEED_OF_LIGHT as SPEED_OF_LIGHT
+from dmatorch.system._waveguide import nominal_waveguide as nominal_waveguide
 from dmatorch.system.hardware._dma import as_dma as as_dma
 
 __all__ = [
@@ -45,6 +51,7 @@ __all__ = [
     "DiscreteBeamformer",
     "Frames",
     "GridFrames",
+    "LDPCCode",
     "LorentzianBeamformer",
     "ResourceGrid",
     "Scenario",

@@ -6,16 +6,12 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_complex, check_count, is_eager
 from dmatorch._core.limits import check_limit
 from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
 from dmatorch._core.random import device_of
+from dmatorch.system._elements import Arc, Circle, Table, check_table, table_of_bits
 from dmatorch.system._sensing import Sensing, as_sensing
 from dmatorch.system._waveguide import uniform_phases
-from dmatorch.system.designs import lorentzian
-
-_MAX_BITS = 12
-_CHUNK = 2**22  # Distances to states that are held at once.
 
 
 class Beamformer(RealStateModule):
@@ -50,17 +46,17 @@ class LorentzianBeamformer(Beamformer):
         self, num_states: int, num_elements: int, *, generator: torch.Generator | None = None
     ) -> None:
         super().__init__(num_states, num_elements)
+        self.elements = Circle()
         self.phases = nn.Parameter(uniform_phases((self.num_states, self.num_elements), generator))
 
     def forward(self) -> torch.Tensor:
-        return lorentzian(self.phases)
+        return self.elements.weights(self.phases)
 
 
 class ArcBeamformer(Beamformer):
     """Lorentzian weights whose `phases` stay on `arc` = (lowest, highest), in radians.
 
-    The parameter is an unbounded angle θ with φ = middle + half-width · sin θ. Good designs sit
-    on the arc's ends, which a sine reaches and a sigmoid does not.
+    The parameter `angles` is unbounded, with φ = middle + half-width · sin(angles).
     """
 
     def __init__(
@@ -72,18 +68,18 @@ class ArcBeamformer(Beamformer):
         generator: torch.Generator | None = None,
     ) -> None:
         super().__init__(num_states, num_elements)
-        self.arc = check_arc(arc)
+        self.elements = Arc(arc)
+        self.arc = self.elements.arc
         turn = uniform_phases((self.num_states, self.num_elements), generator)
         self.angles = nn.Parameter(torch.asin((turn / math.pi - 1).clamp(-1, 1)))
 
     @property
     def phases(self) -> torch.Tensor:
         """φ `(P, N)`."""
-        low, high = self.arc
-        return (low + (high - low) * (1 + self.angles.sin()) / 2).clamp(low, high)
+        return self.elements.phases_of(self.angles)
 
     def forward(self) -> torch.Tensor:
-        return lorentzian(self.phases)
+        return self.elements.weights(self.angles)
 
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), "arc": list(self.arc)}
@@ -112,10 +108,8 @@ class DiscreteBeamformer(Beamformer):
     ) -> None:
         super().__init__(num_states, num_elements)
         self.register_buffer("table_pairs", as_pairs(check_table(table)))
-        size = (self.num_states, self.num_elements)
-        device = device_of(generator) or table.device
-        indices = torch.randint(len(table), size, generator=generator, device=device)
-        self.points = nn.Parameter(self.table_pairs[indices.to(table.device)])
+        F = self.elements.random((self.num_states, self.num_elements), generator, table.dtype)
+        self.points = nn.Parameter(as_pairs(F).to(table.device))
 
     @classmethod
     def from_bits(
@@ -137,12 +131,17 @@ class DiscreteBeamformer(Beamformer):
         return from_pairs(self.table_pairs)
 
     @property
+    def elements(self) -> Table:
+        """What an element can take."""
+        return Table(self.table)
+
+    @property
     def indices(self) -> torch.Tensor:
         """Each entry's place `(P, N)` in `table`, counted from 0."""
-        return nearest_states(from_pairs(self.points.detach()), self.table)
+        return self.elements.states(from_pairs(self.points))
 
     def forward(self) -> torch.Tensor:
-        return from_pairs(self.table_pairs[self.indices] + (self.points - self.points.detach()))
+        return self.elements.weights(self.points)
 
     def _arguments(self) -> dict[str, Any]:
         return {**super()._arguments(), "table_size": len(self.table_pairs)}
@@ -210,39 +209,3 @@ class FixedBeamformer(Beamformer):
             return cls(F)
         m = F.new_zeros(size[1]) if arguments["has_waveguide"] else None
         return cls(Sensing(F, waveguide=m, **arguments["sensing"]))
-
-
-def check_arc(arc: tuple[float, float]) -> tuple[float, float]:
-    """The lowest and highest Lorentzian phase."""
-    if len(arc) != 2 or not 0 < arc[1] - arc[0] <= 2 * math.pi + 1e-6:
-        raise ValueError(f"arc must be (lowest, highest) in radians, at most 2π apart, got {arc!r}")
-    return float(arc[0]), float(arc[1])
-
-
-def check_table(table: torch.Tensor) -> torch.Tensor:
-    """The weights `(S,)` of an element's states."""
-    check_limit("the table's length", check_complex("table", table, "S").shape[-1], "states")
-    if table.ndim != 1 or (
-        is_eager(table) and (not table.isfinite().all() or (table == table[0]).all())
-    ):
-        raise ValueError(
-            "table must be a vector of finite weights, at least two of them different, got "
-            f"shape {tuple(table.shape)} starting with {table.flatten()[:4].tolist()}"
-        )
-    return table
-
-
-def table_of_bits(bits: int) -> torch.Tensor:
-    """2^bits evenly spaced Lorentzian weights from j, as complex128 on the CPU."""
-    if check_count("bits", bits) > _MAX_BITS:
-        raise ValueError(f"bits must be at most {_MAX_BITS}, got {bits}")
-    turns = torch.arange(2**bits, dtype=torch.float64, device="cpu") / 2**bits
-    pairs = as_pairs(lorentzian(math.pi / 2 + 2 * math.pi * turns))
-    return from_pairs(pairs.round(decimals=14) + 0.0)
-
-
-def nearest_states(weights: torch.Tensor, table: torch.Tensor) -> torch.Tensor:
-    """The place in `table (S,)` of the value nearest to each of `weights`."""
-    parts = as_pairs(weights).reshape(-1, 1, 2).split(max(1, _CHUNK // len(table)))
-    nearest = [(part - as_pairs(table)).square().sum(-1).argmin(-1) for part in parts]
-    return torch.cat(nearest).reshape(weights.shape)

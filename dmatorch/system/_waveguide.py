@@ -14,6 +14,10 @@ from dmatorch._core.checks import (
 from dmatorch._core.limits import check_limit
 from dmatorch._core.random import device_of
 
+SPEED_OF_LIGHT = 299_792_458.0
+
+_WAVELENGTH = 0.0107  # That at which the default waveguide has its α and β.
+
 
 def waveguide_response(
     shape: tuple[int, int],
@@ -37,6 +41,22 @@ def waveguide_response(
     gamma = complex(check_non_negative("attenuation", attenuation), wavenumber)
     positions = check_positive("pitch", pitch) * torch.arange(length, dtype=torch.float64)
     return torch.exp(-gamma * positions).repeat(num_waveguides).to(check_complex_dtype(dtype))
+
+
+def nominal_waveguide(
+    shape: tuple[int, int], along: float, carrier_frequency: float, pitch: float | None
+) -> torch.Tensor:
+    """m for elements `along` wavelengths apart. Without a `pitch` it scales with the wavelength."""
+    if pitch is None:
+        return waveguide_response(shape, pitch=along * _WAVELENGTH)
+    implied = check_positive("pitch", pitch) * carrier_frequency / SPEED_OF_LIGHT
+    if not 0.95 < implied / along < 1.05:
+        raise ValueError(
+            f"a pitch of {pitch:g} m is {implied:.3g} wavelengths at "
+            f"{carrier_frequency / 1e9:g} GHz, but the spacing along a waveguide is "
+            f"{along:g}; set spacing and carrier_frequency to match"
+        )
+    return waveguide_response(shape, pitch=pitch)
 
 
 def random_waveguide(

@@ -5,9 +5,14 @@ from dmatorch.system.hardware._resonances import Resonances, fit_resonances
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
-from dmatorch.system._beamformers import nearest_states as nearest_states
-from dmatorch.system.hardware._elements import interpolated as interpolated
-from dmatorch.system.hardware._elements import phases_on as phases_on
+from dmatorch.system.hardware._physics import interpolated as interpolated
 from dmatorch.system.hardware._resonances import diagnose as diagnose
 
 __all__ = ["DMA", "Resonances", "fit_resonances"]
+
+
+def phases_on(F, arc):
+    from dmatorch.system._elements import Arc
+
+    Arc(arc).check(F)
+    return Arc(arc).phases(F.detach())

@@ -80,7 +80,8 @@ def checked_quality(quality_factor: Values | float, num_elements: int) -> float 
         return _quality(quality_factor)
     Q = checked("quality_factor", quality_factor, (), (num_elements,), real=True)
     if _fixed(Q):
-        for extreme in Q.aminmax():
+        # On a detached copy, because aminmax has no forward derivative in torch 2.9.
+        for extreme in Q.detach().aminmax():
             _quality(extreme.item())
     return Q
 

@@ -11,16 +11,10 @@ from dmatorch._core.checks import broadcast_batches, check_positive, check_spaci
 from dmatorch._core.kept import Kept
 from dmatorch._core.linalg import phase_ramp
 from dmatorch._core.module import RealStateModule
-from dmatorch.system._beamformers import (
-    ArcBeamformer,
-    DiscreteBeamformer,
-    LorentzianBeamformer,
-    check_arc,
-    check_table,
-    table_of_bits,
-)
+from dmatorch.system._beamformers import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
+from dmatorch.system._elements import Arc, Circle, Elements, Table, check_table, table_of_bits
 from dmatorch.system._sensing import Sensing, commanded_weights
-from dmatorch.system._waveguide import check_array
+from dmatorch.system._waveguide import SPEED_OF_LIGHT, check_array
 from dmatorch.system.hardware._checks import (
     Values,
     checked,
@@ -30,10 +24,12 @@ from dmatorch.system.hardware._checks import (
     checked_quality,
     checked_waveguide,
 )
-from dmatorch.system.hardware._coupling import coupled_weights, passive_coupling
-from dmatorch.system.hardware._elements import interpolated, phases_on, resonant, states_of
-
-SPEED_OF_LIGHT = 299_792_458.0
+from dmatorch.system.hardware._physics import (
+    coupled_weights,
+    interpolated,
+    passive_coupling,
+    resonant,
+)
 
 _LEAST_SPACING = 0.02  # Wavelengths. Half a wavelength at 28 GHz is 0.005 m.
 _ROUNDING = 2e-3  # Of a waveguide's norm: what three decimals in a text file lose.
@@ -131,7 +127,7 @@ class DMA(RealStateModule):
         limits = zip(_LIMITS, (arc, bits, table, measured), strict=True)
         if len(given := [name for name, value in limits if value is not None]) > 1:
             raise ValueError(f"the elements take one kind of limit, got {' and '.join(given)}")
-        self.arc = None if arc is None else check_arc(arc)
+        self.arc = None if arc is None else Arc(arc).arc
         self.table = None if table is None else checked("table", table, ("S",))
         self.bits = self.measured = self.measured_frequencies = None
         if bits is not None:
@@ -149,6 +145,13 @@ class DMA(RealStateModule):
         self.responses = None if responses is None else checked("responses", responses, (S, N))
         self.biases = None if biases is None else checked("biases", biases, (S,), real=True)
         self._kept = Kept()
+
+    @property
+    def elements(self) -> Elements:
+        """What an element can take: the Lorentzian circle, the `arc` or the `table`."""
+        if self.table is not None:
+            return Table(self.table)
+        return Circle() if self.arc is None else Arc(self.arc)
 
     @property
     def wavelength(self) -> float:
@@ -236,7 +239,7 @@ class DMA(RealStateModule):
         """The place in `table`, counted from 0, of each weight of F `(..., P, N)`."""
         if self.table is None:
             raise ValueError("this array's elements are continuous, and have no table of states")
-        return states_of(self._checked(training_matrix), self.table)
+        return Table(self.table).states(self._checked(training_matrix))
 
     def beamformer(
         self, num_states: int, *, generator: torch.Generator | None = None
@@ -320,6 +323,8 @@ class DMA(RealStateModule):
                 f"the training matrix must have shape (..., P, {self.num_elements}) for a "
                 f"{self.shape[0]} × {self.shape[1]} array, got {tuple(F.shape)}"
             )
+        if self.arc is not None or self.table is not None:
+            self.elements.check(F)
         return F
 
     def _feed(self, like: torch.Tensor) -> torch.Tensor:
@@ -329,10 +334,8 @@ class DMA(RealStateModule):
     def _element_weights(self, F: torch.Tensor) -> torch.Tensor:
         """f `(..., K or 1, P, N)`. Tables add to F, so that its gradient passes through them."""
         f, band = F.unsqueeze(-3), self.frequencies
-        if self.arc is not None:
-            phases_on(F, self.arc)
         if self.table is not None:
-            states, nominal = states_of(F, self.table), self.table.detach().to(F)
+            states, nominal = Table(self.table).states(F), self.table.detach().to(F)
             own = self.table if self.responses is None else self.responses
             own = own.to(F).reshape(len(nominal), -1).expand(-1, self.num_elements)
             elements = torch.arange(self.num_elements, device=F.device)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 
 from dmatorch import DMAParafacReceiver, Scenario, transmit, waveguide_response
 from dmatorch.system.designs import random_phases
@@ -60,7 +61,7 @@ def test_dispersion_is_a_delay_along_each_waveguide():
 
 @pytest.mark.parametrize("size", [(N, N), (5, N, N)])
 def test_strong_coupling_solves_the_network_for_a_batch(size, monkeypatch):
-    monkeypatch.setattr("dmatorch.system.hardware._coupling._CHUNK", 7 * N * N)
+    monkeypatch.setattr("dmatorch.system.hardware._physics._CHUNK", 7 * N * N)
     F, W = phases(batch_shape=(2, 3)), 2 * draw(*size)
     alone = DMA(SHAPE, **REAL | {"group_index": None})(F).weights
     feed = DMA(SHAPE, **REAL)(F).weights / alone * M
@@ -231,3 +232,18 @@ def test_the_result_follows_f_and_not_the_default_device():
 def test_a_wrong_description_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         DMA(**{"shape": SHAPE} | options)
+
+
+def test_checking_q_takes_no_derivative_that_old_versions_of_torch_lack(monkeypatch):
+    def aminmax(tensor):
+        assert forward_ad.unpack_dual(tensor).tangent is None
+        return tensor.min(), tensor.max()
+
+    def weights(Q):
+        return DMA(SHAPE, frequencies=BAND, quality_factor=Q)(phases()).weights
+
+    monkeypatch.setattr(torch.Tensor, "aminmax", aminmax)
+    Q = torch.tensor(30.0, dtype=torch.float64)
+    with forward_ad.dual_level():
+        slope = forward_ad.unpack_dual(weights(forward_ad.make_dual(Q, Q / Q))).tangent
+    assert torch.allclose(slope, (weights(Q + 1e-4) - weights(Q - 1e-4)) / 2e-4)

@@ -1,4 +1,4 @@
-"""Coupling between elements: a passive model of W, and the amplitudes that any W leads to."""
+"""What real elements do: resonance across the band, and coupling between them."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,24 @@ from dmatorch._core.linalg import nonzero, power
 
 _CHUNK = 2**20  # Matrix entries factorised at once.
 _NULL = 1e-6  # Of the largest |m|; anything weaker is the rounding of a zero.
+
+
+def resonant(f: torch.Tensor, ratios: torch.Tensor, quality_factor: torch.Tensor) -> torch.Tensor:
+    """The weights at `ratios` = frequency / carrier of elements whose carrier weights are `f`."""
+    # The two small differences are taken in the precision of `ratios`.
+    r, detuning, excess = (x.to(f.real) for x in (1 / ratios, ratios - 1 / ratios, 1 / ratios - 1))
+    return f / (r + f * (quality_factor.to(f.real) * detuning + 1j * excess))
+
+
+def interpolated(values: torch.Tensor, known: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
+    """`values (n, S)` at rising frequencies `known`, on the cubic through the 4 nearest."""
+    order = min(4, len(known))
+    first = (torch.searchsorted(known, wanted) - 2).clamp(0, len(known) - order)
+    nodes = first.unsqueeze(-1) + torch.arange(order, device=known.device)
+    x, same = known[nodes], torch.eye(order, dtype=torch.bool, device=known.device)
+    factors = (wanted[:, None, None] - x.unsqueeze(1)) / (x.unsqueeze(2) - x.unsqueeze(1))
+    lagrange = factors.masked_fill(same, 1).prod(-1)
+    return (lagrange.to(values).unsqueeze(-1) * values[nodes.to(values.device)]).sum(1)
 
 
 def passive_coupling(
