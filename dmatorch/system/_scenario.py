@@ -1,17 +1,27 @@
-"""Everything random in a frame but the noise."""
+"""Everything random in a frame, and the one place where received frames are simulated."""
 
+import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 
 from dmatorch._core.checks import check_complex, check_count, check_non_negative
-from dmatorch._core.limits import check_limit
+from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.random import device_of
 from dmatorch.system._constellation import QAM, Constellation
 from dmatorch.system._grid import ResourceGrid
+from dmatorch.system._sensing import Sensing, as_sensing
+from dmatorch.system._signal import (
+    add_noise,
+    add_phase_errors,
+    nominal_noise_variance,
+    received_noise_variance,
+    transmit,
+)
 from dmatorch.system._waveguide import random_waveguide
 from dmatorch.system.channels import ChannelSource, IIDChannels
+from dmatorch.system.hardware import DMA, as_dma
 
 
 class Frames(NamedTuple):
@@ -48,12 +58,17 @@ class GridFrames(NamedTuple):
 class Scenario:
     """A channel source, a waveguide and a frame format. The defaults are the paper's setting.
 
-    `waveguide` is one m `(N,)` for all frames, or None for the paper's random m in each. The
-    first `num_pilots` of the `num_symbols` symbols are pilots equal to 1.
+    `waveguide` is one m `(N,)` for all frames. By default it is that of the `DMA` which the source
+    was given, or ones if that has none. Without a `DMA`, or with `random_waveguide`, each frame or
+    sequence has the paper's random m. The first `num_pilots` of the `num_symbols` symbols are
+    pilots equal to 1, and the rest are 64-QAM by default.
 
     With a `grid`, frames are `GridFrames` of its users, pilots and symbols. The users' powers fall
     evenly from 0 dB to −`power_spread_db`, and each has a frequency offset that is uniform within
-    ±`max_frequency_offset` turns a symbol.
+    ±`max_frequency_offset` turns a symbol. The data are 16-QAM by default, as in `OFDMReceiver`.
+
+    With `frame_phase`, each frame of a sequence turns each user's channel by a new random phase,
+    as oscillators that run freely do.
 
     >>> H, m, s = Scenario().draw(5)
     >>> H.shape, m.shape, s.shape
@@ -64,10 +79,12 @@ class Scenario:
     waveguide: torch.Tensor | None = None
     num_symbols: int = 10
     num_pilots: int = 1
-    constellation: Constellation = field(default_factory=QAM)
+    constellation: Constellation = None  # type: ignore[assignment]  # Set in __post_init__.
     grid: ResourceGrid | None = None
     power_spread_db: float = 0.0
     max_frequency_offset: float = 0.0
+    frame_phase: bool = False
+    random_waveguide: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.channels, ChannelSource):
@@ -82,13 +99,10 @@ class Scenario:
                 f"num_pilots must be at most num_symbols = {self.num_symbols}, "
                 f"got {self.num_pilots}"
             )
-        if self.waveguide is not None:
-            shape = tuple(check_complex("waveguide", self.waveguide, "N").shape)
-            if shape != (self.channels.num_elements,):
-                raise ValueError(
-                    f"waveguide must have shape ({self.channels.num_elements},) for these "
-                    f"channels, got {shape}"
-                )
+        self._check_size(frames=1)
+        object.__setattr__(self, "waveguide", self._waveguide())
+        if self.constellation is None:
+            object.__setattr__(self, "constellation", QAM(64 if self.grid is None else 16))
 
     @property
     def num_users(self) -> int:
@@ -98,6 +112,7 @@ class Scenario:
     def draw(self, num_frames: int, *, generator: torch.Generator | None = None) -> Any:
         """Draw `num_frames` independent frames: `Frames`, or with a grid `GridFrames`."""
         count = check_limit("num_frames", num_frames, "frames", minimum=0) * self.num_users
+        self._check_size(frames=num_frames)
         return self.frames_for(
             self.channels.sample(count, generator=generator), generator=generator
         )
@@ -122,6 +137,61 @@ class Scenario:
         draws = torch.rand(B, U, generator=generator, device=device_of(generator)).to(real)
         return GridFrames(H, m, self.grid.place(s), self.max_frequency_offset * (2 * draws - 1))
 
+    def draw_sequences(
+        self, num_sequences: int, num_frames: int, *, generator: torch.Generator | None = None
+    ) -> list[Any]:
+        """Draw users who move: for each of `num_frames` instants, a frame of every sequence."""
+        sample = getattr(self.channels, "sample_sequences", None)
+        if sample is None:
+            raise TypeError(
+                f"{type(self.channels).__name__} has no sample_sequences; ClusteredChannels and "
+                "SionnaChannels draw sequences, and RecordedChannels takes yours"
+            )
+        count = check_limit("num_sequences", num_sequences, "frames") * self.num_users
+        check_limit("num_frames", num_frames, "frames")
+        self._check_size(sequences=num_sequences, frames=num_frames)
+        channel = sample(count, num_frames, generator=generator)
+        return self.sequences_for(channel, generator=generator)
+
+    def sequences_for(
+        self, channel: torch.Tensor, *, generator: torch.Generator | None = None
+    ) -> list[Any]:
+        """Draw the rest of the sequences for the given channels `(S·U, frames, K, N)`.
+
+        A sequence keeps its waveguide and its frequency offsets.
+        """
+        if channel.ndim != 4:
+            raise ValueError(
+                f"channel must have shape (S·{self.num_users}, frames, K, N), "
+                f"got {tuple(channel.shape)}"
+            )
+        if self.frame_phase:
+            turns = torch.rand(channel.shape[:2], generator=generator, device=device_of(generator))
+            channel = channel * torch.exp(2j * math.pi * turns).to(channel)[..., None, None]
+        drawn = [self.frames_for(H, generator=generator) for H in channel.unbind(1)]
+        return [drawn[0]._replace(channel=new.channel, symbols=new.symbols) for new in drawn]
+
+    def _waveguide(self) -> torch.Tensor | None:
+        dma, N = getattr(self.channels, "dma", None), self.channels.num_elements
+        if self.random_waveguide:
+            if self.waveguide is not None or getattr(dma, "waveguide", None) is not None:
+                raise ValueError("a waveguide is given, which random_waveguide=True contradicts")
+            return None
+        if self.waveguide is None:
+            return getattr(self.channels, "waveguide", None) if isinstance(dma, DMA) else None
+        shape = tuple(check_complex("waveguide", self.waveguide, "N").shape)
+        if shape != (N,):
+            raise ValueError(f"waveguide must have shape ({N},) for these channels, got {shape}")
+        if isinstance(dma, DMA) and dma.waveguide is not None:
+            as_dma(dma, waveguide=self.waveguide)  # It refuses another m than the array's.
+        return self.waveguide
+
+    def _check_size(self, **counts: int) -> None:
+        counts |= {"users": self.num_users, "subcarriers": self.channels.num_subcarriers}
+        check_size("a draw of frames", **counts, elements=self.channels.num_elements)
+        if self.grid is not None:
+            check_size("a draw of frames", **counts, symbols=self.num_symbols)
+
     def _check_grid(self) -> None:
         for name in ("power_spread_db", "max_frequency_offset"):
             if check_non_negative(name, getattr(self, name)) and self.grid is None:
@@ -143,3 +213,59 @@ class Scenario:
                 "a grid sets the symbols and pilots; leave out num_symbols and num_pilots"
             )
         object.__setattr__(self, "num_symbols", self.grid.num_symbols)
+
+
+class Received(NamedTuple):
+    """Frames `y (B, K, T, M)`, and the `noise_variance (B,)` that a receiver may be told."""
+
+    y: torch.Tensor
+    noise_variance: torch.Tensor
+
+
+def simulate(
+    frames: Frames | GridFrames | tuple[torch.Tensor, ...],
+    training_matrix: torch.Tensor | Sensing,
+    snr_db: float | torch.Tensor,
+    *,
+    generator: torch.Generator | None = None,
+    snr_convention: Literal["nominal", "received"] = "nominal",
+    phase_error: float = 0.0,
+    error_generator: torch.Generator | None = None,
+) -> Received:
+    """Send a `Scenario`'s `frames` at `snr_db`, one value or one each, differentiably.
+
+    Nominal SNR is that of a user at full power on one chain.
+    The noise is drawn in complex64 from `generator`, so receivers of either precision see the
+    same. Phase errors are new in each frame, and come from `error_generator` if there is one.
+    """
+    if snr_convention not in ("nominal", "received"):
+        raise ValueError(f"snr_convention must be 'nominal' or 'received', got {snr_convention!r}")
+    if not isinstance(frames, tuple) or len(frames) not in (3, 4):
+        raise TypeError(
+            "frames must be one batch of Frames (H, m, s) or GridFrames (H, m, s, ν), as "
+            f"Scenario.draw returns; got a {type(frames).__name__}"
+        )
+    sensing = sent = as_sensing(training_matrix)
+    H, m, s = frames[:3]
+    offset = frames[3] if len(frames) == 4 else None
+    axes = "BKN" if offset is None else "BUKN"
+    if check_complex("the frames' channel", H, axes).ndim != len(axes):
+        raise ValueError(
+            "Frames have channels (B, K, N), and GridFrames (B, U, K, N) and frequency offsets; "
+            f"got {len(frames)} tensors with channels {tuple(H.shape)}"
+        )
+    B, T = len(H), check_complex("the frames' symbols", s, "T").shape[-1]
+    M = sensing.weights.shape[-2] * sensing.num_chains
+    check_size("the received frames", frames=B, subcarriers=H.shape[-2], symbols=T, samples=M)
+    if phase_error:
+        frame_axes = sensing.weights.shape[len(sensing.batch_shape) :]
+        each = sensing.with_weights(sensing.weights.expand(B, *frame_axes))
+        sent = add_phase_errors(each, phase_error, generator=error_generator or generator)
+    clean = transmit(H, m, s, sent, per_user=offset is not None, frequency_offset=offset)
+    level = torch.as_tensor(snr_db, dtype=clean.real.dtype, device=clean.device)
+    if snr_convention == "received":
+        variance = received_noise_variance(level, clean)
+    else:
+        variance = nominal_noise_variance(level, sensing.num_elements // sensing.num_chains)
+    variance = variance.expand(B)
+    return Received(add_noise(clean, variance, sent, generator, torch.complex64), variance)

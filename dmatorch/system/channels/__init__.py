@@ -1,11 +1,9 @@
-"""Sources of channels `H (frames, K, N)`, all behind the `ChannelSource` interface."""
+"""Sources of channels `H (frames, K, N)` and of sequences, behind the `ChannelSource` interface."""
 
 from dmatorch.system.channels._clustered import ClusteredChannels
-from dmatorch.system.channels._geometry import steering_vector
-from dmatorch.system.channels._iid import IIDChannels
 from dmatorch.system.channels._recorded import RecordedChannels
 from dmatorch.system.channels._sionna import SionnaChannels
-from dmatorch.system.channels._source import ChannelSource
+from dmatorch.system.channels._source import ChannelSource, IIDChannels, steering_vector
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.

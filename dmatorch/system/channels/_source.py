@@ -1,12 +1,20 @@
-"""The interface of a channel source, and what the sources share."""
+"""The interface of a channel source, the paper's source, and what the multipath models share."""
 
+from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 import torch
 
-from dmatorch._core.checks import check_positive
-from dmatorch._core.limits import check_limit
-from dmatorch.system.hardware._checks import Values, checked_frequencies
+from dmatorch._core.checks import check_non_negative, check_positive
+from dmatorch._core.limits import check_limit, check_size
+from dmatorch._core.random import device_of
+from dmatorch.system.hardware import DMA, as_dma
+
+Range = float | tuple[float, float]
+Frequencies = torch.Tensor | Sequence[float]
+
+WALKING_SPEED = 3 / 3.6
+FRAME_INTERVAL = 0.25e-3
 
 
 @runtime_checkable
@@ -14,7 +22,8 @@ class ChannelSource(Protocol):
     """Anything that draws channels for K subcarriers and N elements.
 
     Element n = d·L + l is element l of waveguide d. A class needs these three members, not this
-    base class.
+    base class. A source of moving users also has `sample_sequences(num_sequences, num_frames, *,
+    generator)`, which draws `(num_sequences, num_frames, K, N)`.
     """
 
     @property
@@ -32,21 +41,190 @@ class ChannelSource(Protocol):
         """
 
 
-def subcarrier_offsets(
-    count: int, spacing: float, carrier: float, frequencies: Values | None, *, beam_squint: bool
+class Source:
+    """The base of the built-in sources.
+
+    Attributes:
+        dma: the array, or None if the source knows of none.
+        waveguide: the m that a `Scenario` takes: that of the `DMA` which the source was given,
+            or ones if that has none. None if it was given no `DMA`.
+    """
+
+    def __init__(self, num_subcarriers: int | None, num_elements: int, dma: DMA | None) -> None:
+        if dma is not None and not isinstance(dma, DMA):
+            raise TypeError(f"dma must be a DMA, got {type(dma).__name__}")
+        band = None if dma is None else dma.frequencies
+        if num_subcarriers is None:
+            num_subcarriers = 8 if band is None else len(band)
+        self.num_subcarriers = check_limit("num_subcarriers", num_subcarriers, "subcarriers")
+        self.num_elements = check_limit("num_elements", num_elements, "elements")
+        self._check_draw(frames=1)
+        self.dma = dma
+        self.waveguide: torch.Tensor | None = None
+        if dma is None:
+            return
+        if band is not None and len(band) != num_subcarriers:
+            raise ValueError(
+                f"the array has {len(band)} frequencies, but num_subcarriers is {num_subcarriers}"
+            )
+        if dma.num_elements != num_elements:
+            raise ValueError(
+                f"the array has {dma.num_elements} elements, but num_elements is {num_elements}"
+            )
+        ones = torch.ones(num_elements, dtype=torch.complex64, device="cpu")
+        self.waveguide = ones if dma.waveguide is None else dma.waveguide.detach()
+
+    def _check_draw(self, **counts: int) -> None:
+        for name, count in counts.items():
+            check_limit(f"num_{name}", count, "frames")
+        sizes = {"subcarriers": self.num_subcarriers, "elements": self.num_elements}
+        check_size("a draw of channels", **counts, **sizes)
+
+
+class IIDChannels(Source):
+    """The paper's channels, whose entries are independent CN(0, 1). Frames are not normalised.
+
+    K is 8 and N is 16 by default, unless a `dma` says otherwise.
+
+    >>> IIDChannels(8, 16).sample(5, generator=torch.Generator().manual_seed(0)).shape
+    torch.Size([5, 8, 16])
+    """
+
+    def __init__(
+        self,
+        num_subcarriers: int | None = None,
+        num_elements: int | None = None,
+        *,
+        dma: DMA | None = None,
+    ) -> None:
+        if num_elements is None:
+            num_elements = getattr(dma, "num_elements", 16)
+        super().__init__(num_subcarriers, num_elements, dma)
+
+    def sample(self, num_frames: int, *, generator: torch.Generator | None = None) -> torch.Tensor:
+        """Draw complex64 channels `(num_frames, K, N)` on the generator's device."""
+        self._check_draw(frames=num_frames)
+        size = (num_frames, self.num_subcarriers, self.num_elements)
+        return torch.randn(
+            size, dtype=torch.complex64, generator=generator, device=device_of(generator)
+        )
+
+
+class MultipathSource(Source):
+    """The base of the models whose paths reach an array from a user who moves."""
+
+    dma: DMA
+
+    def __init__(
+        self,
+        array: tuple[int, int] | DMA,
+        *,
+        num_subcarriers: int | None,
+        carrier_frequency: float | None,
+        subcarrier_spacing: float | None,
+        spacing: Range | None,
+        frequencies: Frequencies | None,
+        beam_squint: bool | None,
+        speed: Range,
+        frame_interval: float,
+    ) -> None:
+        dma = as_dma(array, spacing=spacing, carrier_frequency=carrier_frequency)
+        squints = dma.frequencies is not None or beam_squint
+        if squints and beam_squint is False:
+            raise ValueError(
+                "the array has frequencies, so its waves squint, but beam_squint is False; "
+                "give dma.ideal() and frequencies=dma.frequencies for waves that do not"
+            )
+        banded = as_dma(dma, frequencies=frequencies)
+        if banded.frequencies is None:
+            count = 8 if num_subcarriers is None else num_subcarriers
+            K = check_limit("num_subcarriers", count, "subcarriers")
+            step = 1.44e6 if subcarrier_spacing is None else subcarrier_spacing
+            places = torch.arange(K, dtype=torch.float64, device="cpu") - (K - 1) / 2
+            self._offsets = check_positive("subcarrier_spacing", step) * places
+            if squints:
+                banded = as_dma(dma, frequencies=dma.carrier_frequency + self._offsets)
+        else:
+            self._offsets = banded.frequencies.cpu() - dma.carrier_frequency
+            steps = self._offsets.diff()
+            if subcarrier_spacing is not None and ((steps - subcarrier_spacing).abs() > 1).any():
+                raise ValueError(
+                    f"the frequencies are not subcarrier_spacing = {subcarrier_spacing:g} apart"
+                )
+            if num_subcarriers not in (None, len(self._offsets)):
+                raise ValueError(
+                    f"there are {len(self._offsets)} frequencies, but num_subcarriers is "
+                    f"{num_subcarriers}"
+                )
+        super().__init__(len(self._offsets), dma.num_elements, banded if squints else dma)
+        if not isinstance(array, DMA):
+            self.waveguide = None
+        self.speed = check_range("speed", speed)
+        if self.speed[1] > 1e4:
+            raise ValueError(f"speed must be in metres a second and at most 1e4, got {speed!r}")
+        self.frame_interval = check_positive("frame_interval", frame_interval)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The array's `(D, L)`."""
+        return self.dma.shape
+
+    @property
+    def max_doppler(self) -> float:
+        """The most turns that a path's phase makes from one frame to the next."""
+        return self.speed[1] * self.frame_interval / self.dma.wavelength
+
+
+def steering_vector(
+    shape: tuple[int, int] | DMA,
+    azimuth: torch.Tensor | float,
+    elevation: torch.Tensor | float,
+    *,
+    spacing: Range | None = None,
 ) -> torch.Tensor:
-    """Each subcarrier's distance `(K,)` from the carrier in hertz, as float64 on the CPU."""
-    if frequencies is not None:
-        return checked_frequencies("frequencies", frequencies, carrier) - carrier
-    K = check_limit("num_subcarriers", count, "subcarriers")
-    steps = torch.arange(K, dtype=torch.float64, device="cpu") - (K - 1) / 2
-    offsets = check_positive("subcarrier_spacing", spacing) * steps
-    if beam_squint:
-        checked_frequencies("the subcarriers", carrier + offsets, carrier)
-    return offsets
+    """Response `(..., N)` at the carrier of D horizontal waveguides of L elements to a plane wave.
+
+        a[d·L + l] = exp(2πj · (l · Δl · sin(azimuth) · cos(elevation) − d · Δd · sin(elevation)))
+
+    Waveguide 0 is at the top. Angles are in radians from broadside and broadcast; azimuth grows
+    towards the last element of a waveguide, and elevation upwards. `spacing` is in wavelengths:
+    one number, or the pair (Δd between waveguides, Δl along one); 0.5 by default. The result is
+    complex128 if an angle is a float64 tensor, and otherwise complex64. `DMA.steering` gives
+    spherical waves and beam squint.
+
+    >>> steering_vector((2, 3), torch.pi / 6, 0.0).angle().rad2deg().round().remainder(360)
+    tensor([  0.,  90., 180.,   0.,  90., 180.])
+    """
+    dma = as_dma(shape, spacing=spacing).ideal()
+    azimuth, elevation = _as_angles(azimuth, elevation)
+    response = dma.steering(azimuth.sin() * elevation.cos(), elevation.sin()).squeeze(-2)
+    return response * response[..., :1].conj()
 
 
-def check_delay_spread(value: float) -> None:
+def check_range(name: str, value: Range) -> tuple[float, float]:
+    """One number of at least 0, or (lowest, highest), as such a pair."""
+    ends = tuple(value) if isinstance(value, tuple | list) else (value, value)
+    if len(ends) != 2 or check_non_negative(name, ends[0]) > check_non_negative(name, ends[1]):
+        raise ValueError(f"{name} must be one number or (lowest, highest), got {value!r}")
+    return float(ends[0]), float(ends[1])
+
+
+def check_delay_spread(value: float) -> float:
     """Refuse a spread that can only be nanoseconds or microseconds given as seconds."""
-    if value > 1e-3:
+    if check_non_negative("delay_spread", value) > 1e-3:
         raise ValueError(f"delay_spread must be in seconds and at most 1e-3, got {value!r}")
+    return float(value)
+
+
+def _as_angles(*angles: torch.Tensor | float) -> tuple[torch.Tensor, ...]:
+    tensors = [angle for angle in angles if isinstance(angle, torch.Tensor)]
+    if any(torch.as_tensor(angle).is_complex() for angle in angles):
+        raise ValueError("azimuth and elevation must be real angles in radians, got complex ones")
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    device = tensors[0].device if tensors else None
+    converted = [torch.as_tensor(angle, dtype=dtype, device=device) for angle in angles]
+    try:
+        return torch.broadcast_tensors(*converted)
+    except RuntimeError as error:
+        shapes = " and ".join(str(tuple(angle.shape)) for angle in converted)
+        raise ValueError(f"azimuth and elevation must broadcast, got shapes {shapes}") from error
