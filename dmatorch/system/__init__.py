@@ -9,7 +9,7 @@ from dmatorch.system._beamformers import (
 from dmatorch.system._code import LDPCCode
 from dmatorch.system._constellation import PSK, QAM
 from dmatorch.system._grid import ResourceGrid
-from dmatorch.system._scenario import Frames, GridFrames, Scenario
+from dmatorch.system._scenario import Frames, GridFrames, Scenario, simulate
 from dmatorch.system._sensing import Sensing
 from dmatorch.system._signal import (
     add_phase_errors,
@@ -17,7 +17,6 @@ from dmatorch.system._signal import (
     received_noise_variance,
     transmit,
 )
-from dmatorch.system._simulation import simulate
 from dmatorch.system._waveguide import random_waveguide, waveguide_response
 from dmatorch.system.hardware import DMA
 

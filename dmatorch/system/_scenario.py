@@ -21,7 +21,7 @@ from dmatorch.system._signal import (
 )
 from dmatorch.system._waveguide import random_waveguide
 from dmatorch.system.channels import ChannelSource, IIDChannels
-from dmatorch.system.hardware import DMA, as_dma
+from dmatorch.system.hardware._dma import DMA, as_dma
 
 
 class Frames(NamedTuple):

@@ -8,7 +8,7 @@ import torch
 from dmatorch._core.checks import check_non_negative, check_positive
 from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.random import device_of
-from dmatorch.system.hardware import DMA, as_dma
+from dmatorch.system.hardware._dma import DMA, as_dma
 
 Range = float | tuple[float, float]
 Frequencies = torch.Tensor | Sequence[float]
