@@ -1,39 +1,53 @@
 """Write channels from a model, or from another file, to a file.
 
 The file holds complex H[frame, k, n], where n = d*L + l is element l of waveguide d.
+With --sequences it holds H[sequence, frame, k, n], the frames of users who move.
 In .npz and .mat files the variable is called H.
 """
 
 import argparse
+import functools
 import math
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dmatorch.cli._arguments import SHAPE, add_device, limited, positive_float, seed
+from dmatorch.cli._arguments import (
+    SHAPE,
+    add_device,
+    finite_float,
+    limited,
+    positive_float,
+    seed,
+    spacing,
+)
 
 if TYPE_CHECKING:
     import torch
 
-    from dmatorch.system.channels import ChannelSource
+    from dmatorch.system import DMA
 
 EXAMPLES = """examples:
   dmatorch channels clustered --shape 2 8 --out clustered.npy
   dmatorch channels umi --frames 18000 --out umi_4x4.npy
   dmatorch channels clustered --array array.yaml --out wideband.npy
+  dmatorch channels clustered --shape 1 256 --distance 5 30 --out near.npy
+  dmatorch channels umi --sequences 64 --speed 8.3 --out moving.npz
   dmatorch channels cdl-c --delay-spread 300e-9 --out cdl.mat
   dmatorch channels traced.mat --variable Hf --axes KNB --out traced.npy"""
 
 _SIONNA_MODELS = ("umi", "uma", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
 _DRAWING = ("frames", "seed", "shape", "subcarriers", "array")
 _GEOMETRY = ("carrier_frequency", "subcarrier_spacing", "spacing", "beam_squint")
+_MOTION = ("speed", "frame_interval")
+_MULTIPATH = (*_DRAWING, *_GEOMETRY, "sequences", *_MOTION)
 _READING = ("variable", "axes", "column_first", "bottom_up")
 # The flags that each model takes; any other is refused, not ignored.
 _FLAGS = {
     "iid": _DRAWING,
-    "clustered": (*_DRAWING, *_GEOMETRY, "delay_spread"),
-    **dict.fromkeys(_SIONNA_MODELS[:2], (*_DRAWING, *_GEOMETRY)),
-    **dict.fromkeys(_SIONNA_MODELS[2:], (*_DRAWING, *_GEOMETRY, "delay_spread")),
+    "clustered": (*_MULTIPATH, "delay_spread", "distance", "blockage_rate"),
+    **dict.fromkeys(_SIONNA_MODELS[:2], _MULTIPATH),
+    **dict.fromkeys(_SIONNA_MODELS[2:], (*_MULTIPATH, "delay_spread")),
 }
 _FRAMES_PER_STEP = 256
 _MOST_BYTES = 16 * 2**30  # The largest array that is read from a file.
@@ -52,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_device(parser)
 
     add = parser.add_argument_group("for a model").add_argument
-    add("--frames", type=limited("frames"), metavar="COUNT", help="default: 2000")
+    add("--frames", type=limited("frames"), metavar="COUNT", help="default: 2000; 32 a sequence")
     add("--seed", type=seed, help="default: 0")
     add("--array", metavar="FILE", help="take shape, spacing, carrier and band from a description")
     add("--shape", **SHAPE, help="the array (default: 4 4)")
@@ -61,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--subcarrier-spacing", type=positive_float, metavar="HZ", help="default: 1.44e6")
     add(
         "--spacing",
-        type=_spacing,
+        type=spacing,
         metavar="WAVELENGTHS",
         help="one number, or BETWEEN,ALONG the waveguides (default: 0.5)",
     )
@@ -76,10 +90,34 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="for clustered (default: 75e-9 at 28 GHz) and CDL (default: 100e-9)",
     )
+    add(
+        "--distance",
+        type=positive_float,
+        nargs=2,
+        metavar=("NEAR", "FAR"),
+        help="for clustered: spherical waves from this range, in metres (default: plane waves)",
+    )
+
+    add = parser.add_argument_group("for users who move").add_argument
+    add("--sequences", type=limited("frames"), metavar="COUNT", help="each of --frames frames")
+    add(
+        "--speed",
+        type=finite_float,
+        nargs="+",
+        metavar="M/S",
+        help="one speed, or the lowest and the highest (default: 0.83, which is 3 km/h)",
+    )
+    add("--frame-interval", type=positive_float, metavar="SECONDS", help="default: 0.25e-3")
+    add(
+        "--blockage-rate",
+        type=finite_float,
+        metavar="PER_SECOND",
+        help="for clustered: how often each cluster gets blocked (default: 2)",
+    )
 
     add = parser.add_argument_group("for a file").add_argument
     add("--variable", metavar="NAME", help="the variable that holds H")
-    add("--axes", help="its axes' order: B frames, K subcarriers, N elements (default: BKN)")
+    add("--axes", help="the order of B frames, T time, K subcarriers, N elements (default: BKN)")
     add(
         "--column-first",
         **SHAPE,
@@ -100,6 +138,9 @@ def run(args: argparse.Namespace) -> None:
     for name in _given(args, *_FLAGS["clustered"], *_READING):
         if name not in (_FLAGS[model] if model else _READING):
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {model or 'a file'}")
+    for name in _given(args, *_MOTION, "blockage_rate"):
+        if args.sequences is None:
+            raise ValueError(f"--{name.replace('_', '-')} is for sequences; give --sequences too")
     if args.device != "cpu" and model not in ("iid", "clustered"):
         raise ValueError(f"--device does not apply to {model or 'a file'}, which uses the CPU")
 
@@ -127,48 +168,55 @@ def run(args: argparse.Namespace) -> None:
         print(f"Wrote H of shape {tuple(channels.shape)} to {args.out}{note}")
 
 
-def _build(model: str, args: argparse.Namespace) -> "ChannelSource":
+def _build(model: str, args: argparse.Namespace) -> Any:
+    from dmatorch.system import DMA
     from dmatorch.system.channels import ClusteredChannels, IIDChannels, SionnaChannels
 
-    options: dict[str, Any] = {
-        "shape": args.shape or (4, 4),
-        "num_subcarriers": args.subcarriers or 8,
-    }
+    dma = DMA(args.shape or (4, 4), **_given(args, "spacing", "carrier_frequency"))
     if args.array is not None:
-        options |= _described(args)
+        dma = _described(args)
     if model == "iid":
-        return IIDChannels(options["num_subcarriers"], math.prod(options["shape"]))
-    options |= _given(args, *_GEOMETRY, "delay_spread")
+        return IIDChannels(args.subcarriers, dma=dma)
+    options = _given(args, "subcarrier_spacing", "beam_squint", *_MOTION)
+    options |= _given(args, "delay_spread", "distance", "blockage_rate")
+    if args.speed is not None and len(args.speed) == 1:
+        options["speed"] = args.speed[0]
+    if args.beam_squint is False:
+        dma, options["frequencies"] = dma.ideal(), dma.frequencies
     if model == "clustered":
-        return ClusteredChannels(**options)
-    return SionnaChannels(model, **options)
+        return ClusteredChannels(dma, num_subcarriers=args.subcarriers, **options)
+    return SionnaChannels(model, dma, num_subcarriers=args.subcarriers, **options)
 
 
-def _described(args: argparse.Namespace) -> dict[str, Any]:
-    """What `--array` says of the channels. No flag may say it again."""
+def _described(args: argparse.Namespace) -> "DMA":
+    """The array of `--array`. No flag may say again what it says."""
     from dmatorch._core.paths import check_not_input
     from dmatorch.files.hardware import read_description
 
     dma, files = read_description(args.array)
     check_not_input(args.out, files)
-    options = {name: getattr(dma, name) for name in ("shape", "spacing", "carrier_frequency")}
-    stated = list(options)
-    if (band := dma.frequencies) is not None:
-        options |= {"frequencies": band, "num_subcarriers": len(band), "beam_squint": True}
+    stated = ["shape", "spacing", "carrier_frequency"]
+    if dma.frequencies is not None:
         stated += ["subcarriers", "subcarrier_spacing"]
     for name in _given(args, *stated):
         raise ValueError(f"--{name.replace('_', '-')} is set by {args.array}; leave it out")
-    return options
+    return dma
 
 
-def _draw(source: "ChannelSource", args: argparse.Namespace) -> "torch.Tensor":
+def _draw(source: Any, args: argparse.Namespace) -> "torch.Tensor":
     import numpy as np
     import torch
     from tqdm import tqdm
 
     from dmatorch.files import check_variable_size
 
-    size = (args.frames or 2000, source.num_subcarriers, source.num_elements)
+    counts = [args.frames or 2000]
+    sample, step, unit = source.sample, _FRAMES_PER_STEP, "frame"
+    if args.sequences is not None:
+        counts = [args.sequences, args.frames or 32]
+        sample = functools.partial(source.sample_sequences, num_frames=counts[1])
+        step, unit = math.ceil(_FRAMES_PER_STEP / counts[1]), "sequence"
+    size = (*counts, source.num_subcarriers, source.num_elements)
     if (num_bytes := 8 * math.prod(size)) > _MOST_BYTES:
         raise ValueError(
             f"H of shape {size} is too large: it takes {num_bytes / 2**30:,.1f} GiB of memory, "
@@ -178,19 +226,12 @@ def _draw(source: "ChannelSource", args: argparse.Namespace) -> "torch.Tensor":
     # A set too large for memory fails here, with NumPy's MemoryError, and not after hours.
     channels = torch.from_numpy(np.empty(size, dtype=np.complex64))
     generator = torch.Generator(args.device).manual_seed(args.seed or 0)
-    with tqdm(total=len(channels), unit="frame", disable=args.quiet, leave=False) as progress:
-        for block in channels.split(_FRAMES_PER_STEP):
-            block.copy_(source.sample(len(block), generator=generator))
+    with tqdm(total=len(channels), unit=unit, disable=args.quiet, leave=False) as progress:
+        for block in channels.split(step):
+            block.copy_(sample(len(block), generator=generator))
             progress.update(len(block))
     return channels
 
 
 def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if getattr(args, name) is not None}
-
-
-def _spacing(text: str) -> tuple[float, float]:
-    parts = text.split(",")
-    if len(parts) > 2:
-        raise argparse.ArgumentTypeError(f"expected one number or BETWEEN,ALONG, got {text!r}")
-    return positive_float(parts[0]), positive_float(parts[-1])

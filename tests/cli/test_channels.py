@@ -97,6 +97,7 @@ def test_converts_a_file_and_keeps_its_scale(capsys):
         ("clustered --spacing 1,2,3 --out h.npy", "BETWEEN,ALONG"),
         ("iid --spacing 0.2 --out h.npy", "--spacing does not apply to iid"),
         ("umi --delay-spread 1e-7 --out h.npy", "--delay-spread does not apply to umi"),
+        ("clustered --speed 3 --out h.npy", "give --sequences too"),
         ("old.npy --seed 0 --out h.npy", "--seed does not apply to a file"),
         ("old.npy --out ./old.npy", "overwrite the source"),
         ("umi --out h.npy", "dmatorch[sionna]"),
@@ -152,3 +153,11 @@ def test_effective_channels_are_not_renamed_to_h_in_silence(capsys):
     np.savez("g.npz", effective_channel=draw(IIDChannels(2, 4), 9, 0))
     assert run("g.npz --variable effective_channel --out h.npy") == 0
     assert "would apply a second one" in capsys.readouterr().err
+
+
+def test_writes_sequences_of_near_users():
+    flags = "--sequences 2 --frames 3 --speed 1 9 --frame-interval 1e-3 --blockage-rate 50"
+    assert run(f"clustered {flags} --distance 2 4 --out h.npz") == 0
+    source = ClusteredChannels(speed=(1, 9), frame_interval=1e-3, blockage_rate=50, distance=(2, 4))
+    expected = source.sample_sequences(2, 3, generator=torch.Generator().manual_seed(0))
+    np.testing.assert_array_equal(np.load("h.npz")["H"], expected)
