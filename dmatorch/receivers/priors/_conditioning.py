@@ -11,9 +11,8 @@ from typing import NamedTuple
 import torch
 
 from dmatorch._core.linalg import nonzero, power
-from dmatorch.receivers.priors._context import PriorContext
-from dmatorch.receivers.priors._reduction import reduced
-from dmatorch.receivers.priors._sizes import in_pieces
+from dmatorch.receivers.priors._prior import PriorContext
+from dmatorch.receivers.priors._view import View, in_pieces
 
 _EPS = torch.finfo(torch.float64).eps
 
@@ -27,24 +26,23 @@ class Model(NamedTuple):
     A: torch.Tensor  # (K or 1, M, N), or (B, K or 1, M, N)
 
     @classmethod
-    def of(cls, context: PriorContext) -> "Model":
+    def of(cls, view: View, context: PriorContext) -> "Model":
         _, K, M = context.observation.shape
-        noise = context.noise_variance.clamp_min(16 * _EPS)
-        observed = power(context.observation).mean((1, 2))
-        energy = K * M * torch.maximum(observed - noise, 0.05 * observed)
-        small = reduced(context)
-        A = small.training_matrix
-        return cls(small.observation, noise, energy, A if small.per_subcarrier else A.unsqueeze(-3))
+        observed = power(context.observation).mean((1, 2)) / view.level.square()
+        energy = K * M * torch.maximum(observed - view.noise, 0.05 * observed)
+        return cls(view.y, view.noise, energy, view.matrices)
 
     def apply(self, G: torch.Tensor) -> torch.Tensor:
         """The noiseless samples `(..., B, K, M)` of `G (..., B, K, N)`."""
         return torch.einsum("...kmn,...kn->...km", self.A, G)
 
-    def in_pieces(self, function: Callable[..., "Fit"], size: int, *more: torch.Tensor) -> "Fit":
+    def in_pieces(
+        self, function: Callable[..., "Conditioned"], size: int, *more: torch.Tensor
+    ) -> "Conditioned":
         """`function(model, *more)` for a few frames at a time, each of which costs `size`."""
         own = self if self.A.ndim == 4 else self[:3]
 
-        def piece(*tensors: torch.Tensor) -> Fit:
+        def piece(*tensors: torch.Tensor) -> Conditioned:
             return function(Model(*tensors[: len(own)], *self[len(own) :]), *tensors[len(own) :])
 
         return in_pieces(piece, size, *own, *more)
@@ -58,7 +56,7 @@ class Moments(NamedTuple):
     powers: torch.Tensor  # (C, K): the mean |entry|² of each row of G
 
 
-class Fit(NamedTuple):
+class Conditioned(NamedTuple):
     """A posterior for each frame. Before `_merged`, an axis of components follows that of B."""
 
     mean: torch.Tensor  # (B, K, N)
@@ -73,11 +71,11 @@ def mixture_fit(
     covariances: torch.Tensor,
     log_weights: torch.Tensor,
     size: int,
-) -> Fit:
+) -> Conditioned:
     """The posterior under the Gaussians `moments(A, covariances)`, of `size` numbers each."""
     dtype = model.b.dtype
 
-    def some(model: Model, covariances: torch.Tensor, log_weights: torch.Tensor) -> Fit:
+    def some(model: Model, covariances: torch.Tensor, log_weights: torch.Tensor) -> Conditioned:
         parts = moments(model.A.to(torch.complex128), covariances)
         if model.A.ndim == 4:
             return _merged(_solved(model, parts), log_weights, dtype)
@@ -85,18 +83,18 @@ def mixture_fit(
         frame = len(covariances) * model.b.shape[1] * model.A.shape[-1]
         return model.in_pieces(lambda few: _merged(spectra.fit(few), log_weights, dtype), frame)
 
-    def every(model: Model) -> Fit:
-        def group(*components: torch.Tensor) -> Fit:
-            return Fit(*(value.unsqueeze(0) for value in some(model, *components)))
+    def every(model: Model) -> Conditioned:
+        def group(*components: torch.Tensor) -> Conditioned:
+            return Conditioned(*(value.unsqueeze(0) for value in some(model, *components)))
 
         groups = in_pieces(group, size, covariances, log_weights.to(model.noise))
-        groups = Fit(*(value.movedim(0, 1) for value in groups))
+        groups = Conditioned(*(value.movedim(0, 1) for value in groups))
         return _merged(groups, 0, dtype)
 
     return model.in_pieces(every, len(covariances) * size) if model.A.ndim == 4 else every(model)
 
 
-def white_fit(model: Model) -> Fit:
+def white_fit(model: Model) -> Conditioned:
     """The posterior if the entries of G are independent: least squares, with a slight ridge."""
     _, K, M = model.b.shape
 
@@ -149,7 +147,7 @@ class _Spectra(NamedTuple):
         values, seen, unseen = (part.to(dtype.to_real()) for part in (values, seen, unseen))
         return cls(V.to(dtype), cross.to(dtype), values, tangent, seen, unseen)
 
-    def fit(self, model: Model) -> Fit:
+    def fit(self, model: Model) -> Conditioned:
         noise = model.noise[:, None, None, None]
         gain = (model.energy[:, None] / nonzero(self.values.sum((1, 2))))[..., None, None]
         inverse = 1 / (gain * self.values + noise)
@@ -169,7 +167,7 @@ class _Spectra(NamedTuple):
         return _fit(model, mean, missed, admitted, lost.sum((2, 3)), distance, log_size)
 
 
-def _solved(model: Model, moments: Moments) -> Fit:
+def _solved(model: Model, moments: Moments) -> Conditioned:
     """Each frame has weights of its own, so an eigenbasis would serve only one."""
     cross, gram, powers = moments
     total = gram.diagonal(dim1=-2, dim2=-1).real.sum((-2, -1))
@@ -202,7 +200,7 @@ def _fit(
     leftover: torch.Tensor,
     distance: torch.Tensor,
     log_size: torch.Tensor,
-) -> Fit:
+) -> Conditioned:
     """`log_size` is log det Σ plus the log of the gain.
 
     NMSE divides by ‖G‖², so a component that implies a stronger channel counts for less.
@@ -210,14 +208,18 @@ def _fit(
     _, K, M = model.b.shape
     variance = error_variance(missed, admitted, distance / (K * M))
     mean = mean.reshape(*mean.shape[:2], K, model.A.shape[-1])
-    return Fit(mean, variance, leftover, -distance - log_size)
+    return Conditioned(mean, variance, leftover, -distance - log_size)
 
 
-def _merged(fits: Fit, log_weights: torch.Tensor | float, dtype: torch.dtype) -> Fit:
+def _merged(
+    fits: Conditioned, log_weights: torch.Tensor | float, dtype: torch.dtype
+) -> Conditioned:
     """One posterior from those of the components, on axis 1."""
     scores = fits.log_weight + log_weights
     if scores.shape[1] == 1:
-        merged = Fit(fits.mean[:, 0], fits.variance[:, 0], fits.leftover[:, 0], scores[:, 0])
+        merged = Conditioned(
+            fits.mean[:, 0], fits.variance[:, 0], fits.leftover[:, 0], scores[:, 0]
+        )
     else:
         shares = scores.softmax(1)
         shares = torch.where(shares > 1e-15, shares, 0)  # Denormal numbers are slow.
@@ -225,8 +227,8 @@ def _merged(fits: Fit, log_weights: torch.Tensor | float, dtype: torch.dtype) ->
         with torch.no_grad():
             spread = power(fits.mean - mean.unsqueeze(1)).mean(-1)
             variance = (shares.unsqueeze(-1) * (fits.variance + spread)).sum(1)
-        merged = Fit(mean, variance, (shares * fits.leftover).sum(1), scores.logsumexp(1))
-    return Fit(merged.mean.to(dtype), *(value.to(dtype.to_real()) for value in merged[1:]))
+        merged = Conditioned(mean, variance, (shares * fits.leftover).sum(1), scores.logsumexp(1))
+    return Conditioned(merged.mean.to(dtype), *(value.to(dtype.to_real()) for value in merged[1:]))
 
 
 def _blocks(b: torch.Tensor, cross: torch.Tensor) -> torch.Tensor:

@@ -8,16 +8,78 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from dmatorch.receivers.priors._array_prior import ArrayPrior, View
-from dmatorch.receivers.priors._atoms import Dictionary, Grid
-from dmatorch.receivers.priors._context import Posterior, PriorContext
-from dmatorch.receivers.priors._mode_model import Fit, ModeModel
-from dmatorch.receivers.priors._plain import PlainEstimator
-from dmatorch.receivers.priors._variance_network import Belief, VarianceNetwork
-from dmatorch.receivers.priors._wideband import Wideband
+from dmatorch._core.linalg import power
+from dmatorch.receivers.priors._array_prior import ArrayPrior
+from dmatorch.receivers.priors._directions import Dictionary, DirectionGrid
+from dmatorch.receivers.priors._modes import ModeModel, ModeSolution
+from dmatorch.receivers.priors._prior import Posterior, PriorContext
+from dmatorch.receivers.priors._variance_network import LogVariances, VarianceNetwork
+from dmatorch.receivers.priors._view import View
+from dmatorch.system import Sensing
+from dmatorch.system.hardware import DMA
 
 _WEIGHTS_FORMAT = 1
 _TRAINED_DEPTH = 6
+
+
+class PlainEstimator:
+    """The LMMSE estimate of independent elements of unit power, for at most N samples."""
+
+    def __init__(self, sensing: Sensing) -> None:
+        self._sensing = sensing
+        # Without a gradient, which is not finite where singular values repeat.
+        A = sensing.weights.detach()
+        basis, values, _ = torch.linalg.svd(A, full_matrices=False)
+        self._basis = Sensing(basis, per_subcarrier=sensing.per_subcarrier)
+        self._energies = (
+            values.square() if sensing.per_subcarrier else values.square()[..., None, :]
+        )
+
+    def error(self, noise: torch.Tensor) -> torch.Tensor:
+        """The variance `(B,)` of its error under this `noise (B,)`."""
+        M, N = self._sensing.weights.shape[-2:]
+        return (N - M) / N + noise * self._inverse(noise).mean((1, 2)) * (M / N)
+
+    def complete(
+        self, H: torch.Tensor, y: torch.Tensor, noise: torch.Tensor, unfitted: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """H plus what it leaves of `y` beyond the noise, and the error variance that this adds.
+
+        `unfitted (B,)` is the share of the noise that H left in the residual. The share of the
+        residual that is added minimises Stein's estimate of the error, so a poor H costs nothing.
+        """
+        M, N = self._sensing.weights.shape[-2:]
+        residual, inverse = y - self._sensing.apply(H), self._inverse(noise)
+        left = noise * unfitted
+        share = 1 - left / torch.maximum(power(residual).mean((1, 2)), left)
+        solved = self._basis.apply(self._basis.adjoint(residual) * inverse)
+        gain = (self._energies * inverse.square()).mean((1, 2)) * (M / N)
+        return H + share[:, None, None] * self._sensing.adjoint(solved), share * left * gain
+
+    def _inverse(self, noise: torch.Tensor) -> torch.Tensor:
+        return 1 / (self._energies + noise[:, None, None] + 1e-6)
+
+
+class Wideband:
+    """Turns samples taken with `matrices (..., K, M, N)` into those of one `reference` matrix."""
+
+    def __init__(self, grid: DirectionGrid, matrices: torch.Tensor) -> None:
+        # A sample's phase is free, so each is first turned toward the middle subcarrier's.
+        middle = matrices.select(-3, matrices.shape[-3] // 2).unsqueeze(-3)
+        self._turns = (1j * (matrices.conj() * middle).sum(-1).detach().angle()).exp()
+        aligned = matrices * self._turns.unsqueeze(-1)
+        self.reference = aligned.mean(-3)
+        self._difference = Sensing(aligned - self.reference.unsqueeze(-3), per_subcarrier=True)
+        self._dictionary = Dictionary(grid, matrices, per_subcarrier=True)
+
+    def common(self, y: torch.Tensor, noise: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
+        """`y (B, K, M)` less what the matrices' difference makes of each subcarrier's channel.
+
+        That channel is the LMMSE estimate under the nodes' `weights (B, 1, Q)`, so the result
+        improves as the directions are found.
+        """
+        H = self._dictionary.lmmse(weights, self._dictionary.invert(weights, noise), y)
+        return y * self._turns - self._difference.apply(H)
 
 
 class _Link(NamedTuple):
@@ -33,8 +95,8 @@ class _State(NamedTuple):
     view: View
     link: _Link
     model: ModeModel
-    belief: Belief
-    fit: Fit
+    maps: LogVariances
+    fit: ModeSolution
 
 
 class GeometricPrior(ArrayPrior):
@@ -56,12 +118,12 @@ class GeometricPrior(ArrayPrior):
 
     def __init__(
         self,
-        shape: tuple[int, int],
+        array: DMA | tuple[int, int],
         *,
-        spacing: float | tuple[float, float] = 0.5,
+        spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
     ) -> None:
-        super().__init__(shape, spacing=spacing, waveguide=waveguide)
+        super().__init__(array, spacing=spacing, waveguide=waveguide)
         with resources.files(__package__).joinpath("geometric.pt").open("rb") as file:
             record = torch.load(file, map_location="cpu", weights_only=True)
         if record["format"] != _WEIGHTS_FORMAT:
@@ -72,7 +134,6 @@ class GeometricPrior(ArrayPrior):
         # A network for the first step, which starts from nothing, and one for all later ones.
         self.networks = nn.ModuleList([VarianceNetwork(), VarianceNetwork()])
         self.networks.load_state_dict(record["state"])
-        self.trained_for = self.trained_for.sealed(self.state_dict())
 
     def _weights_record(self) -> dict[str, Any]:
         """What the package's file of weights holds."""
@@ -81,7 +142,7 @@ class GeometricPrior(ArrayPrior):
     def posterior(self, context: PriorContext) -> Posterior:
         last: _State | None = context.state
         if last is not None and _same_frames(context, last.context):
-            _, view, link, model, belief, fit = last
+            _, view, link, model, maps, fit = last
         else:
             view = self._view(context)
             if last is not None and context.training_matrix is last.context.training_matrix:
@@ -92,25 +153,25 @@ class GeometricPrior(ArrayPrior):
             if link.wideband is not None:
                 y = link.wideband.common(y, view.noise, _mean_weights(view, link, last))
             model = ModeModel(link.dictionary, y, view.noise)
-            belief = model.start() if last is None else last.belief
-            fit = model.fit(belief)
+            maps = model.start() if last is None else last.maps
+            fit = model.fit(maps)
 
         plain_error = link.plain.error(view.noise)
-        facts = model.facts(belief, plain_error, context.iteration)
+        facts = model.facts(maps, plain_error, context.iteration)
         network = self.networks[last is not None]
-        new = network(link.dictionary.grid, belief, *model.evidence(fit), model.counts, facts)
+        new = network(link.dictionary.grid, maps, *model.evidence(fit), model.counts, facts)
         if last is not None and (beyond := context.iteration + 1 - _TRAINED_DEPTH) > 0:
             # Full steps drift beyond the depth that they were trained for, and these converge.
-            new = Belief(*map(partial(torch.lerp, weight=(1 + beyond) ** -2), belief, new))
-        belief = new
-        fit = model.fit(belief)
+            new = LogVariances(*map(partial(torch.lerp, weight=(1 + beyond) ** -2), maps, new))
+        maps = new
+        fit = model.fit(maps)
         H, added = link.plain.complete(model.channel(fit), view.y, view.noise, model.unfitted(fit))
-        state = _State(context, view, link, model, belief, fit)
-        return view.posterior(H, model.error(belief, plain_error) + added, state)
+        state = _State(context, view, link, model, maps, fit)
+        return view.posterior(H, model.error(maps, plain_error) + added, state)
 
     def _link(self, view: View) -> _Link:
         matrix, wideband = view.sensing.weights, None
-        grid = Grid(self.shape, self.spacing, matrix)
+        grid = DirectionGrid(self.dma, matrix)
         if view.sensing.per_subcarrier:
             wideband = Wideband(grid, matrix)
             matrix = wideband.reference

@@ -1,25 +1,32 @@
 """A Gaussian estimate whose covariance a small network predicts for each frame."""
 
 import math
+from typing import Any
 
 import torch
 from torch import nn
 
+from dmatorch._core.checks import is_eager
 from dmatorch._core.delay import delay_ramp
-from dmatorch._core.linalg import nonzero, power
+from dmatorch._core.linalg import power, solve_hermitian
 from dmatorch._core.module import as_pairs, from_pairs
-from dmatorch.receivers.priors._base import FittedPrior
-from dmatorch.receivers.priors._clustering import cluster_directions, strongest_directions
-from dmatorch.receivers.priors._conditioning import Fit, Model
-from dmatorch.receivers.priors._context import PriorContext
-from dmatorch.receivers.priors._examples import checked_examples
+from dmatorch.receivers.priors._conditioning import Conditioned, Model, error_variance
+from dmatorch.receivers.priors._fitted import (
+    FittedPrior,
+    checked_examples,
+    cluster_directions,
+    strongest_directions,
+)
 from dmatorch.receivers.priors._mixture import MixturePrior
-from dmatorch.receivers.priors._network import Network
-from dmatorch.receivers.priors._paths import paths_fit
+from dmatorch.receivers.priors._prior import PriorContext
+from dmatorch.receivers.priors._view import View
 from dmatorch.system import Sensing
 
 _CLUSTERED_FRAMES = 8192
 _MOST_DELAYS = 16
+# With less noise than this, for samples of about unit power, single precision shows in the result.
+_LEAST_SINGLE = 1e-5
+_PROBES = 2
 
 
 class LearnedPrior(FittedPrior):
@@ -98,7 +105,7 @@ class LearnedPrior(FittedPrior):
             Network(R * (D + 2) + 1, self.width, R * (D + 2)) for _ in range(self.depth)
         )
 
-    def _fit(self, model: Model, context: PriorContext) -> Fit:
+    def _fit(self, model: Model, view: View, context: PriorContext) -> Conditioned:
         (_, K, M), R, D = model.b.shape, self.num_delays, self.num_directions
         flat = model.A.shape[-3] == 1
         self._check_system(max((min(K, R) if flat else K) ** 2, D) * M * M, model)
@@ -110,41 +117,45 @@ class LearnedPrior(FittedPrior):
         model = model._replace(b=model.b * ramp.conj())
         directions, delays = (from_pairs(p).to(model.b) for p in (self.directions, self.delays))
         if context.previous is None or K > R:
-            start = self.start._fit(model, context)
-        previous = start.mean if context.previous is None else context.previous * ramp.conj()
-        # The network sees G in units of A's size, and so works for A at any scale.
-        size = power(model.A).sum((-2, -1)).mean(-1) / context.observation.shape[-1]
-        size = nonzero(size).sqrt()[..., None, None]
+            start = self.start._fit(model, view, context)
+        if context.previous is None:
+            previous = start.mean
+        else:
+            previous = context.previous / view.factor * ramp.conj()
+        level = view.level[:, None, None]  # The network sees powers in the context's units.
         # The delays overlap, and their regularised dual basis tells them apart better.
         overlap = delays @ delays.mH + 0.03 * torch.eye(R, device=delays.device)
         analysis = torch.linalg.solve_ex(overlap, delays).result.conj()
         variances = _variances(
             self.networks[min(context.iteration, self.depth - 1)],
-            power(analysis @ (previous * size) @ directions.mH),
+            power(analysis @ (previous * level) @ directions.mH),
             power(analysis @ observation).mean(-1),
-            model.noise,
+            context.noise_variance,
         )
-        variances, directions = variances / size.square(), directions * math.sqrt(self.num_elements)
+        variances, directions = (
+            variances / level.square(),
+            directions * math.sqrt(self.num_elements),
+        )
         if K <= R:
-            fit = paths_fit(model, delays, directions, variances)
+            fit = grid_fit(model, delays, directions, variances)
             return fit._replace(mean=fit.mean * ramp)
         span, triangle = torch.linalg.qr(delays.mT)
         outside = start.mean - span @ (span.mH @ start.mean)
         if flat:  # The samples outside the span then say nothing of the paths.
             inside = model._replace(b=span.mH @ model.b)
-            fit = paths_fit(inside, triangle.mT, directions, variances)
+            fit = grid_fit(inside, triangle.mT, directions, variances)
             mean, leftover = span @ fit.mean, torch.maximum(fit.leftover, start.leftover)
         else:
             inside = model._replace(b=model.b - model.apply(outside))
-            fit = paths_fit(inside, delays, directions, variances)
+            fit = grid_fit(inside, delays, directions, variances)
             mean, leftover = fit.mean, start.leftover
         beyond = 1 - power(span.mH @ from_pairs(self.start.basis_pairs).to(span)).sum(0).detach()
         variance = beyond.clamp_min(0) * start.variance + fit.variance.sum(1, keepdim=True) / K
-        return Fit((mean + outside) * ramp, variance, leftover, fit.log_weight)
+        return Conditioned((mean + outside) * ramp, variance, leftover, fit.log_weight)
 
 
 def _variances(
-    network: Network, spectrum: torch.Tensor, energy: torch.Tensor, noise: torch.Tensor
+    network: "Network", spectrum: torch.Tensor, energy: torch.Tensor, noise: torch.Tensor
 ) -> torch.Tensor:
     """`(B, R, D + 1)`: at each delay, the variance along each direction and along all of them."""
     _, R, D = spectrum.shape
@@ -160,3 +171,117 @@ def _variances(
     along, around, level = factors.split([R * D, R, R], dim=1)
     along = along.unflatten(1, (R, D)) * (30 / D * level * energy).unsqueeze(-1)
     return torch.cat([along, (0.05 * around * energy).unsqueeze(-1)], -1)
+
+
+class Network(nn.Module):
+    """An MLP with one residual block."""
+
+    def __init__(self, num_inputs: int, width: int, num_outputs: int) -> None:
+        super().__init__()
+
+        def linear(inputs: int, outputs: int) -> Any:
+            return nn.utils.skip_init(nn.Linear, inputs, outputs, device=torch.get_default_device())
+
+        self.entry = linear(num_inputs, width)
+        self.block = nn.Sequential(
+            nn.LayerNorm(width), linear(width, width), nn.GELU(), linear(width, width)
+        )
+        self.exit = nn.Sequential(nn.LayerNorm(width), nn.GELU(), linear(width, num_outputs))
+
+    @torch.no_grad()
+    def initialise(self, generator: torch.Generator) -> None:
+        """PyTorch's usual weights, and a last layer of zeros: a flat spectrum to begin with."""
+        layers = [layer for layer in self.modules() if isinstance(layer, nn.Linear)]
+        for layer in layers:
+            draws = torch.rand(layer.weight.shape, generator=generator, device=generator.device)
+            layer.weight.copy_((2 * draws - 1) / math.sqrt(layer.in_features))
+            layer.bias.zero_()
+        layers[-1].weight.zero_()
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        hidden = self.entry(features.to(self.entry.weight.dtype))
+        return self.exit(hidden + self.block(hidden)).to(features.dtype)
+
+
+def grid_fit(
+    model: Model, delays: torch.Tensor, directions: torch.Tensor, variances: torch.Tensor
+) -> Conditioned:
+    """G under the covariance Σ_r u_r u_rᴴ ⊗ (Σ_i v_ri d_i d_iᴴ + v_r · I).
+
+    `delays (R, K)` are the u, `directions (D, N)` the d, and `variances (B, R, D + 1)` the v. The
+    exact error would cost several times the estimate. Instead a few fixed channels of that
+    covariance, and a few of noise, go through the same filter, and their errors are measured.
+    """
+    (_, K, M), (D, N) = model.b.shape, directions.shape
+
+    def piece(model: Model, variances: torch.Tensor) -> Conditioned:
+        dtype = model.b.dtype
+        if not is_eager(model.noise) or (model.noise < _LEAST_SINGLE).any():
+            model = model._replace(b=model.b.to(torch.complex128), A=model.A.to(torch.complex128))
+        b = model.b
+        mean, *rest = _filter(model, delays.to(b), directions.to(b), variances.to(b.real))
+        return Conditioned(mean.to(dtype), *(value.to(dtype.to_real()) for value in rest))
+
+    size = max(K * M, len(delays) * M) * K * M + 2 * _PROBES * len(delays) * (D + N)
+    if model.A.shape[-3] > 1:
+        size += K * K * D * M
+    elif model.A.ndim == 4:
+        size += D * M * M
+    return model.in_pieces(piece, size, variances)
+
+
+def _filter(
+    model: Model, U: torch.Tensor, directions: torch.Tensor, v: torch.Tensor
+) -> Conditioned:
+    (b, noise, _, A), (_, K, M), (D, N) = model, model.b.shape, directions.shape
+    atoms = torch.cat([directions, torch.eye(N, dtype=b.dtype, device=b.device)])
+    system = _covariance(A, U, directions, v)
+    system.diagonal(dim1=-2, dim2=-1).add_(noise[:, None])
+    v = torch.cat([v[..., :-1], v[..., -1:].expand(-1, -1, N)], -1)
+
+    def filtered(x: torch.Tensor) -> torch.Tensor:
+        matched = torch.einsum("...kmn,...km->...kn", A.conj(), x)
+        return U.mT @ ((v * (U.conj() @ matched @ atoms.mH)) @ atoms)
+
+    with torch.no_grad():
+        channels = U.mT @ ((v.sqrt() * _probes(b, len(U), D + N)) @ atoms)
+        white = _probes(b, K, M).expand(-1, b.shape[0], -1, -1)
+        probes = torch.cat([model.apply(channels), white])
+    sides = torch.cat([b.unsqueeze(0), probes]).flatten(2).movedim(0, 1)
+    x = solve_hermitian(system, sides).movedim(1, 0).unflatten(2, (K, M))
+    leftover = noise * (white.conj() * x[-_PROBES:]).real.sum((2, 3)).mean(0)
+    with torch.no_grad():
+        answers = filtered(x[1:])
+        missed = power(channels - answers[:_PROBES]).mean((0, 3))
+        admitted = noise[:, None] * power(answers[_PROBES:]).mean((0, 3))
+        variance = error_variance(missed, admitted, (b.conj() * x[0]).real.mean((1, 2)))
+    return Conditioned(filtered(x[0]), variance, leftover, torch.zeros_like(noise))
+
+
+def _covariance(
+    A: torch.Tensor, U: torch.Tensor, directions: torch.Tensor, v: torch.Tensor
+) -> torch.Tensor:
+    """That of the noiseless samples, `(B, K·M, K·M)`."""
+    K, M = U.shape[1], A.shape[-2]
+    seen, pairs = directions @ A.mT, _outer(U)
+    if A.shape[-3] == 1:
+        outer = torch.cat([_outer(seen), (A @ A.mH).flatten(-2).unsqueeze(-2)], -2).squeeze(-3)
+        spatial = (v @ torch.view_as_real(outer).flatten(-2)).unflatten(-1, (M * M, 2))
+        blocks = (pairs.mT @ torch.view_as_complex(spatial)).reshape(-1, K, K, M, M)
+        return blocks.transpose(2, 3).reshape(-1, K * M, K * M)
+    weights = (pairs.mT @ v.to(pairs)).unflatten(1, (K, K))
+    along = torch.einsum("...kli,...kip->...klip", weights[..., :-1], seen)
+    blocks = torch.einsum("...klip,...liq->...kplq", along, seen.conj())
+    around = torch.einsum("...kpn,...lqn->...kplq", A, A.conj()) * weights[:, :, None, :, -1:]
+    return (blocks + around).reshape(-1, K * M, K * M)
+
+
+def _probes(like: torch.Tensor, rows: int, columns: int) -> torch.Tensor:
+    """Unit phases `(_PROBES, 1, rows, columns)` that are as good as random, and always the same."""
+    index = torch.arange(_PROBES * rows * columns, dtype=torch.float64, device=like.device)
+    phases = math.tau * (1e4 * (index + 1).square().sin()).frac()
+    return torch.complex(phases.cos(), phases.sin()).to(like).reshape(_PROBES, 1, rows, columns)
+
+
+def _outer(vectors: torch.Tensor) -> torch.Tensor:
+    return (vectors.unsqueeze(-1) * vectors.conj().unsqueeze(-2)).flatten(-2)

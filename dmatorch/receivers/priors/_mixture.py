@@ -1,4 +1,4 @@
-"""The posterior mean under a Gaussian mixture."""
+"""The posterior mean under one Gaussian, and under a mixture of them."""
 
 from functools import partial
 
@@ -6,12 +6,17 @@ import torch
 
 from dmatorch._core.linalg import power
 from dmatorch._core.module import as_pairs, from_pairs
-from dmatorch.receivers.priors._base import FittedPrior
-from dmatorch.receivers.priors._clustering import cluster_directions, strongest_directions
-from dmatorch.receivers.priors._conditioning import Fit, Model, Moments, mixture_fit
-from dmatorch.receivers.priors._context import PriorContext
-from dmatorch.receivers.priors._examples import Examples, checked_examples, without_errors
-from dmatorch.receivers.priors._sizes import PIECE
+from dmatorch.receivers.priors._conditioning import Conditioned, Model, Moments, mixture_fit
+from dmatorch.receivers.priors._fitted import (
+    Examples,
+    FittedPrior,
+    checked_examples,
+    cluster_directions,
+    strongest_directions,
+    without_errors,
+)
+from dmatorch.receivers.priors._prior import PriorContext
+from dmatorch.receivers.priors._view import PIECE, View
 from dmatorch.system import Sensing
 
 _EM_ROUNDS = 10
@@ -19,6 +24,68 @@ _EM_ROUNDS = 10
 _EM_NOISE = 0.01
 # Each component starts with this many frames' worth of the overall covariance.
 _SHRINKAGE = 0.1
+
+
+class GaussianPrior(FittedPrior):
+    """LMMSE with the full KN × KN sample covariance of `effective_channels (frames, K, N)`.
+
+    The mean is taken as zero, since a channel's common phase is arbitrary, and each frame's path
+    loss is estimated from its own power.
+
+    Args:
+        effective_channels: examples of G = H diag(m), at any scale.
+        example_nmse: if the examples are least-squares estimates, their `predicted_nmse`: a
+            ratio, one for all or `(frames,)`. The prior then allows for their errors.
+        example_sensing: the F or `Sensing` that they were captured with, which colours the errors.
+    """
+
+    covariance_pairs: torch.Tensor
+
+    def __init__(
+        self,
+        effective_channels: torch.Tensor,
+        *,
+        example_nmse: float | torch.Tensor | None = None,
+        example_sensing: torch.Tensor | Sensing | None = None,
+    ) -> None:
+        super().__init__()
+        G, nmse, weights, colour = checked_examples(
+            effective_channels, example_nmse, example_sensing
+        )
+        with G.device:
+            self._allocate(num_subcarriers=G.shape[1], num_elements=G.shape[2])
+        vectors = G.flatten(1)
+        covariance = (vectors.mT * (weights / len(G))) @ vectors.conj()
+        if colour is not None:
+            level = (weights * nmse).mean()
+            covariance = without_errors(covariance, torch.block_diag(*colour), level, len(G))
+        # With few examples the sample covariance would rule out directions that it never saw.
+        covariance.diagonal().add_(1 / len(G))
+        self.covariance_pairs = as_pairs((covariance + covariance.mH) / 2)
+
+    def _num_stored(self) -> int:
+        return (self.num_subcarriers * self.num_elements) ** 2
+
+    def _allocate(self, **sizes: int) -> None:
+        super()._allocate(**sizes)
+        size = self.num_subcarriers * self.num_elements
+        self.register_buffer("covariance_pairs", torch.empty(size, size, 2))
+
+    def _fit(self, model: Model, view: View, context: PriorContext) -> Conditioned:
+        (_, K, M), N = model.b.shape, self.num_elements
+        size = self._check_system(K * N * K * M, model)
+        C = from_pairs(self.covariance_pairs).to(model.b.device, torch.complex128)
+        powers = C.diagonal().real.reshape(1, K, N).mean(-1)
+
+        def moments(A: torch.Tensor, _: torch.Tensor) -> Moments:
+            cross = torch.einsum("knlx,...lmx->...knlm", C.reshape(K, N, K, N), A.conj()).flatten(
+                -2
+            )
+            blocks = (part.flatten(-3, -2)[..., None, None, :, :] for part in (cross, A @ cross))
+            return Moments(next(blocks), next(blocks), powers)
+
+        one = model.noise.new_ones(1)
+        return mixture_fit(model, moments, one, one, size)
 
 
 class MixturePrior(FittedPrior):
@@ -77,7 +144,7 @@ class MixturePrior(FittedPrior):
         self.register_buffer("covariance_pairs", torch.empty(C, K, N, N, 2))
         self.register_buffer("log_weights", torch.empty(C))
 
-    def _fit(self, model: Model, context: PriorContext) -> Fit:
+    def _fit(self, model: Model, view: View, context: PriorContext) -> Conditioned:
         """Its variance is that of each mode, not of each subcarrier."""
         (_, K, M), N = model.b.shape, self.num_elements
         basis, pairs = from_pairs(self.basis_pairs).to(model.b), self.covariance_pairs

@@ -8,9 +8,11 @@ import torch
 from dmatorch._core.checks import is_eager
 from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import nonzero, norm, power
-from dmatorch.receivers.priors._array_prior import ArrayPrior, View
-from dmatorch.receivers.priors._atoms import Dictionary, Grid, Inverse
-from dmatorch.receivers.priors._context import Posterior, PriorContext
+from dmatorch.receivers.priors._array_prior import ArrayPrior
+from dmatorch.receivers.priors._directions import Dictionary, DirectionGrid, Inverse
+from dmatorch.receivers.priors._prior import Posterior, PriorContext
+from dmatorch.receivers.priors._view import View
+from dmatorch.system.hardware import DMA
 
 
 class _SparsePrior(ArrayPrior):
@@ -18,13 +20,13 @@ class _SparsePrior(ArrayPrior):
 
     def __init__(
         self,
-        shape: tuple[int, int],
+        array: DMA | tuple[int, int],
         *,
-        spacing: float | tuple[float, float] = 0.5,
+        spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
         num_iterations: int = 24,
     ) -> None:
-        super().__init__(shape, spacing=spacing, waveguide=waveguide)
+        super().__init__(array, spacing=spacing, waveguide=waveguide)
         self.num_iterations = check_limit("num_iterations", num_iterations, "depth")
 
     def _arguments(self) -> dict[str, Any]:
@@ -32,7 +34,7 @@ class _SparsePrior(ArrayPrior):
 
     def posterior(self, context: PriorContext) -> Posterior:
         view = self._view(context)
-        grid = Grid(self.shape, self.spacing, view.y)
+        grid = DirectionGrid(self.dma, view.y)
         dictionary = Dictionary(grid, view.sensing.weights, context.per_subcarrier)
         return view.posterior(*self._estimate(view, dictionary))
 
@@ -44,7 +46,7 @@ class _SparsePrior(ArrayPrior):
 class SBLPrior(_SparsePrior):
     """Sparse Bayesian learning, with one variance for each direction on all subcarriers.
 
-    It takes `num_iterations` of MacKay's fixed-point update, and has nothing to train. `shape`,
+    It takes `num_iterations` of MacKay's fixed-point update, and has nothing to train. `array`,
     `spacing` and `waveguide` are those of `GeometricPrior`.
     """
 
@@ -72,7 +74,7 @@ class SOMPPrior(_SparsePrior):
     """Simultaneous orthogonal matching pursuit: all subcarriers share their directions.
 
     It picks at most `num_iterations` directions, each time the one that leaves the smallest
-    residual, and stops once a pick explains no more than noise would. `shape`, `spacing` and
+    residual, and stops once a pick explains no more than noise would. `array`, `spacing` and
     `waveguide` are those of `GeometricPrior`.
     """
 
@@ -97,7 +99,7 @@ class SOMPPrior(_SparsePrior):
     def _pick(self, view: View, dictionary: Dictionary) -> torch.Tensor:
         """The waves `(B, picks, N)` of each frame, with zeros after it has stopped."""
         grid, A, residual = dictionary.grid, _matrices(view), _by_matrix(view)
-        (B, K, M), N = view.y.shape, self.num_elements
+        (B, K, M), N = view.y.shape, self.dma.num_elements
         outside = torch.eye(M, dtype=A.dtype, device=A.device).expand(B, A.shape[-3], M, M)
         least = 1e-4 * _by_direction(dictionary, outside).mean((1, 2, 3)).unsqueeze(-1) + 1e-20
         # The best of about N directions explains this much of noise alone.

@@ -11,7 +11,7 @@ import torch
 from torch import nn
 from torch.nn.functional import layer_norm, relu
 
-from dmatorch.receivers.priors._atoms import OVERSAMPLING, Grid
+from dmatorch.receivers.priors._directions import OVERSAMPLING, DirectionGrid
 
 NUM_FACTS = 12
 _WIDTH = 48
@@ -21,7 +21,7 @@ _PLACES = 8
 _BOUND = 14.0  # On a log-variance.
 
 
-class Belief(NamedTuple):
+class LogVariances(NamedTuple):
     """Log-variances of R groups of modes, relative to each group's power.
 
     Attributes:
@@ -73,14 +73,14 @@ class VarianceNetwork(nn.Module):
 
     def forward(
         self,
-        grid: Grid,
-        belief: Belief,
+        grid: DirectionGrid,
+        maps: LogVariances,
         evidence: torch.Tensor,
         share: torch.Tensor,
         counts: torch.Tensor,
         facts: torch.Tensor,
-    ) -> Belief:
-        """The next belief, from each direction's `evidence` q/s and `share` v·s of the fit.
+    ) -> LogVariances:
+        """The next maps, from each direction's `evidence` q/s and `share` v·s of the fit.
 
         `counts (R,)` are the modes in each group, and `facts (B, R, NUM_FACTS)` describe it.
         """
@@ -91,11 +91,11 @@ class VarianceNetwork(nn.Module):
             return nn.functional.linear(x, module.weight.to(x), module.bias.to(x))  # type: ignore[arg-type]
 
         shared = _pooled(evidence, share * counts[:, None, None])
-        old, ratio = _cells(belief.directions), _cells((evidence + 0.02).log())
+        old, ratio = _cells(maps.directions), _cells((evidence + 0.02).log())
         own = layer("own", old / 4, ratio, _cells((share + 1e-5).log() / 3 + 2))
         own = own + layer("facts", facts)[:, :, None, None]
-        if belief.memory is not None:
-            own = own + belief.memory
+        if maps.memory is not None:
+            own = own + maps.memory
         own = relu(own)
 
         places = _places(grid).expand(len(own), -1, -1, -1)
@@ -119,7 +119,7 @@ class VarianceNetwork(nn.Module):
         level, diffuse, errors = layer("group_output", group).split([1, 1, 2], -1)
         new = torch.addcmul(offsets, old, 1 + keep / 4).addcmul(ratio, 0.5 + follow / 2)
         new = new + (gains.movedim(1, 3) / 2 @ shared).movedim(3, 1) + level[..., None, None]
-        return Belief(
+        return LogVariances(
             _directions(new.clamp(-_BOUND, _BOUND)),
             _BOUND * torch.tanh((2 * diffuse.squeeze(-1) - 5) / _BOUND),
             _BOUND * torch.tanh(errors / _BOUND),
@@ -138,7 +138,7 @@ def _pooled(evidence: torch.Tensor, share: torch.Tensor) -> torch.Tensor:
     return _cells(torch.stack(torch.broadcast_tensors(*maps), 1)).movedim(1, 3)
 
 
-def _places(grid: Grid) -> torch.Tensor:
+def _places(grid: DirectionGrid) -> torch.Tensor:
     """Each cell's direction cosines, with ripples along which a site can be learned."""
     features = []
     for axis in (grid.rows, grid.columns):

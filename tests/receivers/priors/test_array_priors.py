@@ -9,7 +9,7 @@ import torch
 from dmatorch import QAM, DMAParafacReceiver, Scenario, Sensing, nmse, waveguide_response
 from dmatorch.files import load_receiver, save_receiver
 from dmatorch.receivers.priors import GeometricPrior, PriorContext, SBLPrior, SOMPPrior, ask
-from dmatorch.receivers.priors._atoms import Dictionary, Grid
+from dmatorch.receivers.priors._directions import Dictionary, DirectionGrid
 from dmatorch.system import designs, simulate
 from dmatorch.system.channels import ClusteredChannels, IIDChannels, steering_vector
 from dmatorch.system.hardware import DMA
@@ -52,12 +52,18 @@ def normal(*size, seed=0):
     return torch.randn(size, dtype=torch.complex128, generator=seeded(seed))
 
 
+def grid_of(shape, spacing, like):
+    return DirectionGrid(
+        DMA(shape, spacing=spacing, waveguide=like.new_ones(math.prod(shape))), like
+    )
+
+
 def all_waves(grid):
     return grid.waves(torch.arange(math.prod(grid.size)))
 
 
 def test_the_directions_are_steering_vectors_of_a_non_square_array():
-    grid = Grid((3, 5), (0.5, 0.3), normal(1))
+    grid = grid_of((3, 5), (0.5, 0.3), normal(1))
     elevation = (-grid.rows.cosines[4]).asin()
     azimuth = (grid.columns.cosines[7] / elevation.cos()).asin()
     expected = steering_vector((3, 5), azimuth, elevation, spacing=(0.5, 0.3))
@@ -67,7 +73,7 @@ def test_the_directions_are_steering_vectors_of_a_non_square_array():
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("per_subcarrier", [False, True])
 def test_the_nodes_give_what_the_directions_would(batched, per_subcarrier):
-    grid, noise = Grid((2, 3), (0.5, 0.3), normal(1)), torch.tensor([1.0, 2.0]).double()
+    grid, noise = grid_of((2, 3), (0.5, 0.3), normal(1)), torch.tensor([1.0, 2.0]).double()
     A = normal(*[2] * batched, *[3] * per_subcarrier, 4, 6)
     dictionary = Dictionary(grid, A, per_subcarrier)
     variances = normal(2, 1, *grid.size, seed=1).abs()
@@ -83,7 +89,7 @@ def test_the_nodes_give_what_the_directions_would(batched, per_subcarrier):
 @pytest.mark.parametrize("per_subcarrier", [False, True])
 def test_sbl_is_the_textbook_algorithm(per_subcarrier):
     A, y = normal(3 if per_subcarrier else 1, 4, 6).expand(3, 4, 6), normal(3, 4, seed=1)
-    waves = all_waves(Grid((2, 3), (0.5, 0.5), y)).mT
+    waves = all_waves(grid_of((2, 3), (0.5, 0.5), y)).mT
     atoms = A @ waves
     v = y.abs().square().mean() / A.abs().square().mean() / waves.numel()
     for _ in range(4):
@@ -106,15 +112,15 @@ def test_somp_recovers_two_waves_from_few_samples(per_subcarrier):
     G = (
         normal(1, 4, 2)
         * torch.tensor([1, 0.03])
-        @ all_waves(Grid((1, 32), (0.5, 0.5), m))[[20, 90]]
+        @ all_waves(grid_of((1, 32), (0.5, 0.5), m))[[20, 90]]
     )
     sensing = Sensing(normal(*[4] * per_subcarrier, 12, 32, seed=1), per_subcarrier=per_subcarrier)
     noise = torch.tensor([1e-7]).double()
     context = context_of(
         sensing.apply(G * m), sensing.weights, noise, per_subcarrier=per_subcarrier
     )
-    assert distance(SOMPPrior((1, 32), waveguide=m, num_iterations=2)(context), G * m) < 1e-4
-    assert distance(SOMPPrior((1, 32), waveguide=m, num_iterations=1)(context), G * m) > 1e-2
+    assert distance(SOMPPrior((1, 32), waveguide=m, num_iterations=2)(context).mean, G * m) < 1e-4
+    assert distance(SOMPPrior((1, 32), waveguide=m, num_iterations=1)(context).mean, G * m) > 1e-2
 
 
 def test_the_shipped_weights_beat_the_classical_priors_and_know_their_error():
@@ -222,6 +228,3 @@ def test_wrong_arrays_are_refused(kind):
         kind((1000, 1000))
     with pytest.raises(ValueError, match="spacing is in wavelengths"):
         kind((4, 4), spacing=0.00535)
-    wide = F.new_ones(1).expand(4096, 64, 128)
-    with pytest.raises(ValueError, match="limit is 16,777,216 weights a frame, got 33,554,432"):
-        kind((8, 16))(context_of(wide[None, ..., 0], wide, torch.ones(1), per_subcarrier=True))

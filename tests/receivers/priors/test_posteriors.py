@@ -12,10 +12,10 @@ from dmatorch.receivers.priors import (
     LearnedPrior,
     MixturePrior,
     PriorContext,
-    _sizes,
+    _view,
 )
 from dmatorch.receivers.priors._conditioning import Model
-from dmatorch.receivers.priors._paths import paths_fit
+from dmatorch.receivers.priors._learned import grid_fit
 from dmatorch.system import designs
 from dmatorch.system.channels import ClusteredChannels
 from tests.helpers import PRIORS, distance, examples, make_prior, seeded
@@ -81,9 +81,9 @@ layouts = pytest.mark.parametrize(
 @pytest.mark.parametrize("kind", ["gaussian", "mixture"])
 def test_the_mean_is_the_textbooks_for_any_weights(kind, M, axes, per_subcarrier):
     prior = make_prior(kind)
-    prior.falls_back.fill_(False)
+    prior.falls_back = False
     context = context_for(examples()[:5], gaussian(*axes, M, N) / 2, per_subcarrier, noise=0.3)
-    for G, frame in zip(prior(context), dense_frames(context), strict=True):
+    for G, frame in zip(prior(context).mean, dense_frames(context), strict=True):
         assert distance(G.flatten(), literal_mixture(*dense_covariances(prior), *frame)) < 1e-5
 
 
@@ -92,7 +92,9 @@ def test_the_learned_priors_filter_is_the_textbooks_for_any_weights(axes, per_su
     delays, directions = gaussian(2, K, seed=1), gaussian(6, N, seed=2)
     variances = gaussian(5, 2, 7, seed=3).abs()
     context = context_for(examples()[:5], gaussian(*axes, 7, N), per_subcarrier)
-    means = paths_fit(Model.of(context), delays, directions, variances).mean
+    view = _view.View.of(context)
+    in_view = variances / view.factor.abs().square()
+    means = grid_fit(Model.of(view, context), delays, directions, in_view).mean * view.factor
     for G, v, (A, b, noise) in zip(means, variances, dense_frames(context), strict=True):
         C = sum(
             torch.kron(
@@ -109,8 +111,8 @@ def test_the_learned_priors_filter_is_the_textbooks_for_any_weights(axes, per_su
 def test_equal_weights_on_every_subcarrier_are_one_training_matrix(kind):
     prior = make_prior(kind) if kind in PRIORS else LearnedPrior(examples(), num_delays=2, width=4)
     G, F = examples()[:5], gaussian(3, N)
-    flat = prior(context_for(G, F))
-    assert distance(prior(context_for(G, F.expand(K, -1, -1), True)), flat) < 1e-5
+    flat = prior(context_for(G, F)).mean
+    assert distance(prior(context_for(G, F.expand(K, -1, -1), True)).mean, flat) < 1e-5
 
 
 @every
@@ -119,7 +121,7 @@ def test_gradients_in_the_weights_are_exact(kind, axes, per_subcarrier):
     prior, G = make_prior(kind).double(), torch.cat([examples()[:3], gaussian(2, K, N)])
 
     def run(A):
-        return prior(context_for(G, A, per_subcarrier, noise=0.01))
+        return prior(context_for(G, A, per_subcarrier, noise=0.01)).mean
 
     assert torch.autograd.gradcheck(run, gaussian(*axes, 5, N).requires_grad_(), fast_mode=True)
 
@@ -138,7 +140,7 @@ def test_pieces_give_the_same_posterior_and_gradient(kind, axes, per_subcarrier,
         )
 
     whole = run()
-    monkeypatch.setattr(_sizes, "PIECE", 1)
+    monkeypatch.setattr(_view, "PIECE", 1)
     for actual, expected in zip(run(), whole, strict=True):
         assert distance(actual, expected) < 1e-9
 
@@ -214,16 +216,16 @@ def test_no_prior_falls_behind_none_in_single_precision(kind, frames, matrix):
 def test_a_state_from_before_the_fall_back_keeps_its_estimates():
     prior, G = GaussianPrior(examples()[:, :1].expand(-1, K, -1)), gaussian(5, K, N)
     context = context_for(G, gaussian(8, N, seed=1), noise=0.01)
-    guarded = prior(context)
-    prior.load_state_dict({"covariance_pairs": prior.covariance_pairs})
+    guarded = prior(context).mean
+    prior.falls_back = False
     expected = literal_mixture(*dense_covariances(prior), *next(dense_frames(context)))
-    assert distance(prior(context)[0].flatten(), expected) < 1e-5
-    assert nmse_db(guarded, G) < nmse_db(prior(context), G) - 3
+    assert distance(prior(context).mean[0].flatten(), expected) < 1e-5
+    assert nmse_db(guarded, G) < nmse_db(prior(context).mean, G) - 3
 
 
 def test_a_learned_prior_keeps_what_lies_outside_its_delays():
     prior, G = urban("learned", 300, 64)
-    prior.falls_back.fill_(False)
+    prior.falls_back = False
     G, F = G[:10], phases(16)
     ours, none = (estimate(p, G, F, 30) for p in (prior, None))
     assert nmse_db(ours.effective_channel, G) < nmse_db(none.effective_channel, G) + 1
@@ -251,7 +253,7 @@ def test_fitting_a_mixture_takes_no_outer_product_of_all_examples():
 
 @every
 def test_memory_does_not_grow_with_frames_times_their_systems(kind, monkeypatch):
-    monkeypatch.setattr(_sizes, "PIECE", 2**16)
+    monkeypatch.setattr(_view, "PIECE", 2**16)
     prior, G = urban(kind)
     context = context_for(G, phases(200, 4, 7).requires_grad_(), True)
     with Largest() as largest:
@@ -291,5 +293,5 @@ def test_a_prior_follows_its_examples_under_another_default_device(build):
     expected = build(G, example_nmse=0.01, example_sensing=F)
     with torch.device("meta"):
         prior = build(G, example_nmse=0.01, example_sensing=F)
-        answers = [prior(context) for context in contexts]
-    assert all(map(torch.equal, answers, map(expected, contexts)))
+        answers = [prior(context).mean for context in contexts]
+    assert all(map(torch.equal, answers, [expected(context).mean for context in contexts]))

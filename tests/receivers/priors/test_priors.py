@@ -32,7 +32,7 @@ def test_the_gaussian_prior_is_the_textbook_lmmse():
         previous=None,
         iteration=0,
     )
-    for b, answer in zip(observation.flatten(1), GaussianPrior(G)(context), strict=True):
+    for b, answer in zip(observation.flatten(1), GaussianPrior(G)(context).mean, strict=True):
         scaled = C * (b.abs().square().mean() - 0.1) / (A @ C @ A.mH).diagonal().real.mean()
         expected = scaled @ A.mH @ torch.linalg.solve(A @ scaled @ A.mH + 0.1 * torch.eye(6), b)
         assert distance(answer.flatten(), expected) < 1e-6

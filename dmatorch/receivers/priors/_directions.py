@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 
 from dmatorch._core.linalg import phase_ramp, power
+from dmatorch.system.hardware import DMA
 
 OVERSAMPLING = 4  # Directions in one beamwidth, along each axis.
 _MOST_ENTRIES = 2**25  # Of one intermediate result.
@@ -45,14 +46,14 @@ class Axis:
         self.cosines = (cycles / spacing * (count > 1)).to(like.real)
 
 
-class Grid:
+class DirectionGrid:
     """The directions `(rows, columns)` of an array, in the dtype and on the device of `like`."""
 
-    def __init__(
-        self, shape: tuple[int, int], spacing: tuple[float, float], like: torch.Tensor
-    ) -> None:
-        self.shape = shape
-        self.rows, self.columns = (Axis(*axis, like) for axis in zip(shape, spacing, strict=True))
+    def __init__(self, dma: DMA, like: torch.Tensor) -> None:
+        self.shape, (between, along) = dma.shape, dma.spacing
+        if dma.waveguide is None:  # Its phase slope adds to a wave's, so the sum may be anything.
+            along = max(along, 0.5)
+        self.rows, self.columns = Axis(dma.shape[0], between, like), Axis(dma.shape[1], along, like)
         self.size = len(self.rows.waves), len(self.columns.waves)
         self._nodes = len(self.rows.nodes), len(self.columns.nodes)
 
@@ -88,7 +89,9 @@ class Dictionary:
     stand for all subcarriers, and matrices `(B, K, M, M)` for each.
     """
 
-    def __init__(self, grid: Grid, matrix: torch.Tensor, per_subcarrier: bool = False) -> None:
+    def __init__(
+        self, grid: DirectionGrid, matrix: torch.Tensor, per_subcarrier: bool = False
+    ) -> None:
         self.grid, self.matrix, self.per_subcarrier = grid, matrix, per_subcarrier
         atoms = grid.at_nodes(matrix if per_subcarrier else matrix.unsqueeze(-3))
         self._atoms, self._energies = atoms, power(atoms).mean(-2)
