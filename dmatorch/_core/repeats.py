@@ -40,6 +40,15 @@ def repeat_groups(channels: torch.Tensor) -> torch.Tensor:
         return first
 
 
+def even_sample(numbers: torch.Tensor, most: int) -> torch.Tensor:
+    """The places, in order, of at most `most` of these frames' `numbers`, spread over them all.
+
+    A sample of a sample and later frames is the sample of all frames, and no period in a recording
+    matches its steps, since the frames are ranked by their multiples of the golden ratio.
+    """
+    return (numbers.double() * (math.sqrt(5) - 1) / 2 % 1).argsort()[:most].sort().values
+
+
 def _groups(channels: torch.Tensor, size: int, aligned: bool) -> torch.Tensor:
     """Of frames with `size` free entries, `aligned` in time or as they are."""
     if (count := len(channels)) < 2 or size < 2:

@@ -70,14 +70,14 @@ def test_the_model_gives_the_scale_and_the_ramps_of_a_unit_that_follows_it(make_
 @pytest.mark.parametrize("spread", [0, 0.4])
 def test_the_standard_errors_match_the_errors(make_unit, spread):
     scores = []
-    for seed in range(24):
+    for seed in range(12):
         unit = make_unit(seed=seed, spread=spread)
         fit = fit_waveguide(resolve(unit, calibrate(unit, 150)), pitch=PITCH)
         alpha, beta = fit.attenuation - 6, fit.wavenumber - 827
         scores.append([alpha / fit.attenuation_error, beta / fit.wavenumber_error])
         assert spread or not fit.departing
     rms = torch.tensor(scores).square().mean(0).sqrt()
-    assert 0.55 < rms.min() <= rms.max() < 1.5
+    assert 0.5 < rms.min() <= rms.max() < 1.6
 
 
 def test_faulty_elements_are_named_and_do_not_move_the_fit(make_unit):

@@ -6,7 +6,12 @@ import pickle
 import pytest
 import torch
 
-from dmatorch.receivers.calibration import WaveguideCalibrator, calibrate_waveguide, waveguide_nmse
+from dmatorch.receivers.calibration import (
+    WaveguideCalibrator,
+    _waveguide,
+    calibrate_waveguide,
+    waveguide_nmse,
+)
 from dmatorch.system import random_waveguide, waveguide_response
 from dmatorch.system.channels import steering_vector
 
@@ -90,7 +95,8 @@ def test_power_and_invalid_frames_change_nothing(make_unit):
     torch.testing.assert_close(calibration.waveguide, calibrate_waveguide(G, shape=unit.shape))
 
 
-def test_pieces_give_the_same_result_in_bounded_memory(make_unit):
+def test_pieces_give_the_same_result_in_bounded_memory(make_unit, monkeypatch):
+    monkeypatch.setattr(_waveguide, "_MOST_FRAMES", 2000)
     unit = make_unit((2, 3), dead=[4])
     G = unit.estimates(unit.channels(6000, num_subcarriers=4))
     calibrator = WaveguideCalibrator(unit.shape)
@@ -99,9 +105,9 @@ def test_pieces_give_the_same_result_in_bounded_memory(make_unit):
         assert len(pickle.dumps(calibrator.update(piece))) < 2100 * 4 * 6 * 16
     late = calibrator.result()
     torch.testing.assert_close(late.waveguide, calibrate_waveguide(G, shape=unit.shape))
-    assert (late.num_frames, late.dead) == (6000, (4,))
-    assert late.expected_nmse < early.expected_nmse / 4
-    assert error_db(unit, late.waveguide) < -48
+    assert (late.num_frames, late.num_skipped, late.dead) == (2000, 4000, (4,))
+    assert late.expected_nmse < early.expected_nmse / 3
+    assert error_db(unit, late.waveguide) < -44
 
 
 @pytest.mark.parametrize(("shape", "num_frames"), [((2, 3), 1024), ((4, 4), 300)])
@@ -180,13 +186,12 @@ def test_pieces_must_agree_on_the_subcarriers(make_unit):
         WaveguideCalibrator((4, 4)).update(G).update(G[:, :4])
 
 
-def test_repeats_count_once_across_blocks(make_unit):
+def test_repeats_count_once_in_a_long_recording(make_unit):
     unit = make_unit((2, 4))
     H = unit.channels(200, num_subcarriers=4)
     once = calibrate(unit, H * unit.m)
     laps = calibrate(unit, H.repeat(16, 1, 1) * unit.m)
     assert laps.expected_nmse > 0.7 * once.expected_nmse
-    # No 1,024 frames in a row hold the ten channels that a calibration needs.
     stops = calibrate(unit, unit.estimates(H[:18].repeat_interleave(180, 0), snr_db=15))
     brief = calibrate(unit, H[:18].repeat(2, 1, 1) * unit.m)
     assert error_db(unit, stops.waveguide) < error_db(unit, brief.waveguide) + 2

@@ -7,26 +7,24 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from dmatorch.receivers.calibration._array._covariances import (
-    Covariances,
-    Sequence,
-    Tensors,
-    paired,
-)
-from dmatorch.receivers.calibration._array._search import Model
-from dmatorch.receivers.calibration._array._subspaces import (
-    Subspace,
-    distance,
-    element_powers,
-    find_subspaces,
-    held_out_error,
-)
-from dmatorch.receivers.calibration._array._unknowns import (
+from dmatorch.receivers.calibration._array_model import (
+    Model,
     check_learn,
     own_responses,
     with_states,
 )
-from dmatorch.receivers.calibration._result import Calibration
+from dmatorch.receivers.calibration._ramps import Calibration
+from dmatorch.receivers.calibration._subspaces import (
+    Covariances,
+    Sequence,
+    Subspace,
+    Tensors,
+    distance,
+    element_powers,
+    find_subspaces,
+    held_out_error,
+    paired,
+)
 from dmatorch.system.hardware import DMA
 
 _GAIN = 10 ** (-1 / 10)  # The least by which a fit must beat the nominal model.
@@ -121,9 +119,9 @@ def fit_array(
     nominal = _on_subcarriers(whole, covariances.subcarriers)
     start = Model(nominal, set(), matrices[0].real.new_zeros(0), on_step).at_nominal(parts)
 
-    seen = _subspaces(nominal, sequences, [0], hold_out=True)
+    seen = find_subspaces(nominal, sequences, [0], hold_out=True)
     first = start.fitted(seen).with_stuck_elements(seen)
-    unseen, everything = (_subspaces(first.dma, sequences, halves) for halves in ([1], [0, 1]))
+    unseen, everything = (find_subspaces(first.dma, sequences, halves) for halves in ([1], [0, 1]))
     # Whatever the frames leave open stays as far from the first fit as the second one starts.
     generator = torch.Generator().manual_seed(0)
     moved = first.moved(generator)
@@ -173,17 +171,6 @@ def fit_array(
     )
 
 
-def _subspaces(
-    dma: DMA, sequences: list[Sequence], halves: list[int], *, hold_out: bool = False
-) -> list[Subspace]:
-    if subspaces := find_subspaces(dma, sequences, halves, hold_out=hold_out):
-        return subspaces
-    raise ValueError(
-        "the captures do not determine the array: they have too few different frames for each F, "
-        "or no signal above the noise; record hundreds of frames, from users in many places"
-    )
-
-
 def _usable(covariances: Covariances) -> tuple[list[Sequence], list[str]]:
     """The sequences with states to spare, and a word on the others."""
     if not covariances.num_frames:
@@ -200,8 +187,9 @@ def _usable(covariances: Covariances) -> tuple[list[Sequence], list[str]]:
             f"{width} elements on a chain, any model explains them; record at least {width + 2} "
             f"random states, and better {3 * width}"
         )
-    unused = len(sequences) - len(usable)
-    return usable, [f"{unused} F with under {width + 2} states could not be used"] * (unused > 0)
+    if unused := len(sequences) - len(usable):
+        return usable, [f"{unused} F with under {width + 2} states could not be used"]
+    return usable, []
 
 
 def _on_subcarriers(dma: DMA, subcarriers: list[int] | None) -> DMA:
