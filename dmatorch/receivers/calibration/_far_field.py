@@ -158,7 +158,7 @@ def join_phases(lags: list[Lag], N: int) -> torch.Tensor:
 def _offsets(D: int, L: int) -> list[tuple[int, int]]:
     """All short offsets and a few long ones, which keeps the cost near linear in N."""
     offsets = [(d, l) for d in range(3) for l in range(-2, 3) if (d, l) > (0, 0)]
-    for length in (3, *(2**power for power in range(2, max(D, L).bit_length()))):
+    for length in (3, *(2**bits for bits in range(2, max(D, L).bit_length()))):
         offsets += [(0, length), (length, 0)]
     fitting = [(d, l) for d, l in offsets if d < D and abs(l) < L]
     return sorted(fitting, key=lambda offset: offset[0] ** 2 + offset[1] ** 2)
