@@ -14,6 +14,14 @@ from dmatorch.analysis._identifiability import (
 )
 from dmatorch.analysis._metrics import ber, bit_information, nmse, nmse_db, ser
 
+# isort: split
+# For the other packages of dmatorch, and not promised to users.
+from dmatorch.analysis._link import METRICS as METRICS
+from dmatorch.analysis._link import Metric as Metric
+from dmatorch.analysis._link import Schedule as Schedule
+from dmatorch.analysis._link import Truth as Truth
+from dmatorch.analysis._link import run_link as run_link
+
 __all__ = [
     "CramerRaoBound",
     "IdentifiabilityReport",

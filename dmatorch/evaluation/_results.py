@@ -62,7 +62,8 @@ class Results:
     A method that predicts its own error has the metric `predicted_nmse_db`. Where recorded
     channels repeat, `distinct_channels` counts them, and the intervals rest on that count. On a
     grid, each metric is a mean over the users, and soft bits add `ber`, `bit_information` and,
-    with a code, `bler`.
+    with a code, `bler`. For sequences, `runs` counts those, of `num_frames` frames each, and a
+    run's value is the mean over its last `num_scored`.
     """
 
     over: str
@@ -107,7 +108,12 @@ class Results:
             if any(cells.values()):
                 lines.append([method, *cells.values(), f"{width:.2f}" if in_db else f"{width:.1g}"])
         fewest = min(self.rows, key=lambda row: row["runs"])
-        title = f"{metric_label(metric)}, {fewest['runs']} frames a point"
+        runs = "frames"
+        if "num_frames" in fewest:
+            runs = f"sequences of {fewest['num_frames']} frames"
+        title = f"{metric_label(metric)}, {fewest['runs']} {runs} a point"
+        if fewest.get("num_scored", 1) > 1:
+            title += f", over the last {fewest['num_scored']} of each"
         if "distinct_channels" in fewest:
             title += f", which are repeated snapshots of {fewest['distinct_channels']} channels"
         return "\n".join([title, *aligned(lines), *(" ".join(note) for note in notes.items())])

@@ -9,6 +9,7 @@ import torch
 
 from dmatorch._core.checks import check_non_negative
 from dmatorch._core.limits import check_limit
+from dmatorch.analysis import Metric, Schedule
 from dmatorch.receivers import Estimate
 from dmatorch.system import Scenario, Sensing, as_sensing
 from dmatorch.system.channels import IIDChannels
@@ -22,6 +23,8 @@ AXES = {
     "num_elements": "Elements N",
     "num_iterations": "Iterations",
     "phase_error": "Phase error, standard deviation (rad)",
+    "speed_kmh": "Speed (km/h)",
+    "frame": "Frame",
 }
 
 
@@ -38,6 +41,8 @@ class Setting:
         num_iterations: for functions that build the methods from the setting.
         phase_error: the standard deviation, in radians, of errors in F's phases that are new in
             each frame and unknown to the receivers.
+        num_frames: above 1, each run is a sequence of a moving user. Receivers hand their belief
+            from frame to frame, and the second half of the frames is scored.
     """
 
     scenario: Scenario = field(default_factory=Scenario)
@@ -46,6 +51,7 @@ class Setting:
     num_states: int = 32
     num_iterations: int = 2
     phase_error: float = 0.0
+    num_frames: int = 1
 
     def __post_init__(self) -> None:
         if self.snr_convention not in ("nominal", "received"):
@@ -57,6 +63,7 @@ class Setting:
         check_limit("num_states", self.num_states, "states")
         least = int(self.scenario.grid is None)  # On a grid, 0 is from the pilots alone.
         check_limit("num_iterations", self.num_iterations, "iterations", minimum=least)
+        check_limit("num_frames", self.num_frames, "symbols")
         check_non_negative("phase_error", self.phase_error)
 
     @property
@@ -65,8 +72,11 @@ class Setting:
         return self.scenario.channels.num_elements
 
 
-def quantity(setting: Setting, axis: str) -> Any:
-    """The value in `setting` of the quantity named `axis`."""
+def quantity(setting: Setting, axis: str, claimed: Any) -> Any:
+    """The value in `setting` of the quantity named `axis`; `claimed` if it does not say."""
+    if axis == "speed_kmh":
+        speed = getattr(setting.scenario.channels, "speed", None)
+        return 3.6 * speed if isinstance(speed, float) else claimed
     owners = (setting, setting.scenario, setting.scenario.channels)
     return next(getattr(owner, axis) for owner in owners if hasattr(owner, axis))
 
@@ -78,6 +88,8 @@ def vary(setting: Setting, axis: str, value: Any) -> Setting:
         raise ValueError(
             f"the grid fixes {axis}; to sweep it, pass setting= a function of the value"
         )
+    if axis == "speed_kmh":
+        raise ValueError("to sweep speed_kmh, pass setting= a function of the value")
     if axis == "num_symbols":
         return replace(setting, scenario=replace(scenario, num_symbols=value))
     if axis not in ("num_subcarriers", "num_elements"):
@@ -91,24 +103,6 @@ def vary(setting: Setting, axis: str, value: Any) -> Setting:
     return replace(setting, scenario=replace(scenario, channels=channels))
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Truth:
-    """What a metric may know of a batch, and a receiver may not.
-
-    `frames` are what the scenario drew, and `training_matrix` is the F or the `Sensing` that the
-    receiver was told of.
-    """
-
-    frames: Any
-    training_matrix: Any
-    noise_variance: torch.Tensor
-    num_pilots: int
-    setting: Setting
-
-
-Metric = Callable[[Estimate, Truth], torch.Tensor]
-
-
 @dataclass(frozen=True, eq=False)
 class Method:
     """A receiver and the F that it is used with.
@@ -120,6 +114,8 @@ class Method:
             `OFDMReceiver`, a module called like one, or a function `(y, F, grid)`.
         training_matrix: a fixed F or `Sensing`, or "random" for a new F in each frame, with
             Lorentzian phases or within the limits of the `dma`. A layer brings its own.
+            In a sequence it may also be "chosen", for the layer's F and then `choose_states`, or
+            a function of the frame's index and the last belief.
         dma: the `DMA` that turns F into the weights that are applied, and that the receiver is
             told of. By default the layer's own, unless `training_matrix` is a `Sensing`.
         sent_through: what the frames go through instead, unknown to the receiver: another `DMA`,
@@ -133,7 +129,9 @@ class Method:
 
     name: str
     receiver: Callable[..., Estimate]
-    training_matrix: Weights | Literal["random"] | None = field(default=None, kw_only=True)
+    training_matrix: Weights | Schedule | Literal["random", "chosen"] | None = field(
+        default=None, kw_only=True
+    )
     dma: Callable[[torch.Tensor], Weights] | None = field(default=None, kw_only=True)
     sent_through: Callable[[torch.Tensor], Weights] | Weights | None = field(
         default=None, kw_only=True
@@ -145,13 +143,10 @@ class Method:
 
     def __post_init__(self) -> None:
         F = self.training_matrix
-        if F is None and not hasattr(self.receiver, "training_matrix"):
+        word = F if isinstance(F, str) else None
+        if (F is None or word == "chosen") and not hasattr(self.receiver, "training_matrix"):
             raise ValueError(f"{self.name!r} needs training_matrix=: a tensor or 'random'")
-        if (
-            F is not None
-            and not isinstance(F, Weights)
-            and (not isinstance(F, str) or F != "random")
-        ):
+        if not (F is None or isinstance(F, Weights) or callable(F) or word in ("random", "chosen")):
             found = repr(F) if isinstance(F, str) else type(F).__name__
             raise ValueError(f"training_matrix must be one (P, N) tensor or 'random', got {found}")
         for name, weights in (("training_matrix", F), ("sent_through", self.sent_through)):
@@ -170,3 +165,8 @@ class Method:
             check_limit("num_states", self.num_states, "states")
         if self.oracle and "oracle" not in self.name:
             object.__setattr__(self, "name", f"{self.name} (oracle)")
+
+    @property
+    def has_random_states(self) -> bool:
+        """Whether F is drawn anew for each frame."""
+        return isinstance(self.training_matrix, str) and self.training_matrix == "random"

@@ -1,0 +1,46 @@
+"""The processes that `torchrun` or SLURM's `srun` started for one job."""
+
+import os
+from datetime import timedelta
+from typing import Any
+
+from torch import distributed
+
+_PATIENCE = timedelta(hours=12)  # One process may take long over a batch while the others wait.
+
+
+def join_ranks() -> tuple[int, int]:
+    """This process's rank and the number of processes, which it joins if it has not yet."""
+    if distributed.is_available() and distributed.is_initialized():
+        return distributed.get_rank(), distributed.get_world_size()
+    if "RANK" in os.environ and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        distributed.init_process_group("gloo", timeout=_PATIENCE)
+        return join_ranks()
+    # A batch script has the job's SLURM_NTASKS too, but only srun's step really starts that many.
+    if (count := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
+        from lightning.fabric.plugins.environments import SLURMEnvironment
+
+        if SLURMEnvironment.detect():
+            job = SLURMEnvironment()
+            distributed.init_process_group(
+                "gloo",
+                init_method=f"tcp://{job.main_address}:{job.main_port}",
+                timeout=_PATIENCE,
+                world_size=count,
+                rank=job.global_rank(),
+            )
+            return join_ranks()
+    return 0, 1
+
+
+def gather(value: Any, num_ranks: int) -> list[Any]:
+    """Every process's `value`, in the order of their ranks."""
+    values = [value] * num_ranks
+    if num_ranks > 1:
+        try:
+            distributed.all_gather_object(values, value)
+        except RuntimeError as error:
+            raise ConnectionError(
+                f"another process of this job has stopped, so there is no result: {error}"
+            ) from error
+    return values
