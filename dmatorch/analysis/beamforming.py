@@ -9,14 +9,14 @@ The signals of several chains are combined at their best, so that their SNRs add
 """
 
 import math
+from typing import Any
 
 import torch
 
 from dmatorch._core.checks import broadcast_batches, check_complex, check_variance
 from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import nonzero, power
-from dmatorch.analysis._weight_sets import Limits, WeightSet, weight_set
-from dmatorch.system.hardware import DMA
+from dmatorch.system import DMA, Elements, as_elements
 
 __all__ = ["achievable_rate", "beamforming_gain", "data_weights"]
 
@@ -29,7 +29,7 @@ _WORKSPACE = 2**21  # Complex numbers in the largest temporary.
 def data_weights(
     effective_channel: torch.Tensor,
     *,
-    limits: Limits | None = None,
+    limits: Any = None,
     num_iterations: int = 20,
     dma: DMA | None = None,
     differentiable: bool = False,
@@ -63,8 +63,7 @@ def data_weights(
         if limits is not None:
             raise ValueError("a dma has its own limits; give dma or limits, not both")
         _check_fits(G, dma)
-        limits = dma.arc or dma.table
-    weights, C = weight_set(limits, G), 1 if dma is None else dma.num_chains
+    weights, C = as_elements(dma or limits), 1 if dma is None else dma.num_chains
     frames = G.reshape(-1, K, N) if differentiable else G.detach().reshape(-1, K, N)
     if not len(frames):
         return G.new_zeros(*G.shape[:-2], N)
@@ -78,7 +77,7 @@ def data_weights(
         f = _maximise(chains, weights, num_iterations).view(-1, N)
         return f if dma is None else _refine(piece, f, dma, weights, num_iterations)
 
-    size = max(1, _WORKSPACE // ((_MAX_STARTS + 1) * N * max(K, weights.width(N))))
+    size = max(1, _WORKSPACE // ((_MAX_STARTS + 1) * N * max(K, weights.workspace(N))))
     if dma is not None and dma.coupling is not None:
         size = min(size, max(1, _WORKSPACE // (K * N * N)))
     f = torch.cat([solve(piece) for piece in frames.detach().split(size)])
@@ -147,28 +146,25 @@ def _check_fits(G: torch.Tensor, dma: DMA) -> None:
         )
 
 
-def _maximise(G: torch.Tensor, weights: WeightSet, num_iterations: int) -> torch.Tensor:
-    def exact(g: torch.Tensor) -> torch.Tensor:
-        return weights.best(g * torch.exp(-1j * weights.best_angle(g)))
-
+def _maximise(G: torch.Tensor, weights: Elements, num_iterations: int) -> torch.Tensor:
     def combined(f: torch.Tensor) -> torch.Tensor:
         # The gain is convex in f, so raising its tangent Re(combined · f) raises it too.
         return (f @ G.mT).conj() @ G
 
     K = G.shape[1]
     if K == 1:
-        return exact(G[:, 0])
+        return weights.matched(G[:, 0])
     leading = torch.linalg.svd(G, full_matrices=False).Vh[:, :1]
-    f = exact(torch.cat([leading, G[:, :: math.ceil(K / _MAX_STARTS)]], 1))
+    f = weights.matched(torch.cat([leading, G[:, :: math.ceil(K / _MAX_STARTS)]], 1))
     for step in range(1, num_iterations + 1):
         # The exact step costs more, but leaves points at which the plain one is stuck.
-        f = exact(combined(f)) if step % 10 == 0 else weights.best(combined(f))
+        f = weights.matched(combined(f)) if step % 10 == 0 else weights.best(combined(f))
     winner = (f @ G.mT).abs().square().sum(-1).argmax(-1)
     return f[torch.arange(len(f), device=f.device), winner]
 
 
 def _refine(
-    G: torch.Tensor, f: torch.Tensor, dma: DMA, weights: WeightSet, num_iterations: int
+    G: torch.Tensor, f: torch.Tensor, dma: DMA, weights: Elements, num_iterations: int
 ) -> torch.Tensor:
     """Projected gradient ascent through `dma`, with a step for each frame that adapts."""
     gain, pull = _pull(G, f, dma)

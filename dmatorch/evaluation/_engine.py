@@ -127,7 +127,7 @@ class _Point:
                 raise ValueError(f"{U} users need as many distinct channels, got {len(channels)}")
             self.num_runs = min(num_runs, len(channels) // U)
             if U == 1 and setting.num_frames == 1:
-                groups = _groups(scenario.channels, self.num_runs)
+                groups = _groups(channels[: self.num_runs])
         self.tallies = {
             value: [Tally(method, frames, groups) for method in methods]
             for value, frames in scored.items()
@@ -228,13 +228,13 @@ def _distinct(scenario: Scenario) -> Scenario:
     source = scenario.channels
     if scenario.num_users == 1 or not isinstance(source, RecordedChannels):
         return scenario
-    if getattr(source, "sequences", None) is not None:
+    if source.sequence_length is not None:
         return scenario
     first = source.channels[repeat_groups(source.channels).unique().to(source.channels.device)]
     return replace(scenario, channels=RecordedChannels(first, normalize=False))
 
 
-def _groups(source: RecordedChannels, count: int) -> torch.Tensor | None:
+def _groups(channels: torch.Tensor) -> torch.Tensor | None:
     """Which channel each of a recording's first frames shows; None if none is shown twice."""
-    distinct, groups = repeat_groups(source.channels[:count]).unique(return_inverse=True)
-    return groups if len(distinct) < count else None
+    distinct, groups = repeat_groups(channels).unique(return_inverse=True)
+    return groups if len(distinct) < len(channels) else None

@@ -178,11 +178,11 @@ class Tally:
 def recorded(scenario: Scenario, num_frames: int) -> torch.Tensor:
     """The channels of a recorded source, or the first `num_frames` of each of its sequences."""
     source: Any = scenario.channels
-    if num_frames == 1:
-        return source.channels
-    if source.sequences is None or source.sequences.shape[1] < num_frames:
+    if num_frames == 1:  # A sequence's frames are too alike to be runs of their own.
+        return source.channels if source.sequence_length is None else source.channels[:, 0]
+    if (source.sequence_length or 1) < num_frames:
         raise ValueError(f"these recorded channels hold no sequences of {num_frames} frames")
-    return source.sequences[:, :num_frames]
+    return source.channels[:, :num_frames]
 
 
 def _device_of(receiver: object) -> torch.device | None:
