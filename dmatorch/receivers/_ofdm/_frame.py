@@ -9,7 +9,7 @@ from torch.nn.functional import logsigmoid
 
 from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import energy, nonzero, phase_ramp, power
-from dmatorch.receivers._door import Problem
+from dmatorch.receivers._batching import Problem
 from dmatorch.receivers._loop import Observation
 from dmatorch.receivers._ofdm._detection import Beliefs, equalise, leave_out, propagate, shrinkage
 from dmatorch.receivers._ofdm._fitting import Fit, Fitter, Layout, Uncertainty

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import nn
@@ -9,11 +10,10 @@ from torch import nn
 from dmatorch._core.checks import check_complex
 from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import norm
-from dmatorch.receivers._base import Receiver
-from dmatorch.receivers._channel_steps import least_squares
-from dmatorch.receivers._door import Problem, solve_frames
+from dmatorch.receivers._batching import Problem
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._loop import alternate
+from dmatorch.receivers._layer import Receiver
+from dmatorch.receivers._loop import ChannelStep, alternate, least_squares
 from dmatorch.receivers._ofdm._frame import GridFrame, Settings
 from dmatorch.receivers._symbols import check_constellation
 from dmatorch.receivers.priors import Prior
@@ -112,6 +112,7 @@ class OFDMReceiver(Receiver):
         noise_variance: float | torch.Tensor | None = None,
         training_matrix: torch.Tensor | Sensing | None = None,
         grid: ResourceGrid | None = None,
+        belief: Any = None,
     ) -> OFDMEstimate:
         """Estimate everything from frames `y (..., K, T, M)`.
 
@@ -124,14 +125,12 @@ class OFDMReceiver(Receiver):
             raise ValueError(
                 f"y (..., K, T, M) must have the grid's (K, T) = {size}, got {tuple(y.shape)}"
             )
-        return solve_frames(
+        return self._receive(
             partial(self._solve, grid),
             y,
-            self._sensing_for(training_matrix),
-            y.new_ones(1),  # The grid has checked its pilots.
+            training_matrix=training_matrix,
             noise_variance=noise_variance,
-            inverts="matrix" if self.prior is None else None,
-            plain=False,
+            belief=belief,
         )
 
     def extra_repr(self) -> str:
@@ -151,7 +150,10 @@ class OFDMReceiver(Receiver):
             caution=self.caution.exp().to(problem.energy),
         )
         frame = GridFrame(problem, grid, settings)
-        step = least_squares if self.prior is None else self._prior_step(frame.user_sensing)
+        step: ChannelStep = least_squares
+        if self.prior is not None:
+            num_steps = self.num_iterations + 1
+            step = self._prior_step(problem, frame.user_sensing, num_steps, grid.num_users)
         posterior, symbols = alternate(frame, frame.start, step, self.num_iterations + 1)
         detected = frame.detect(symbols, frame.remove(symbols), posterior)
         G, predicted = frame.channels(posterior, detected)
@@ -169,6 +171,8 @@ class OFDMReceiver(Receiver):
             iterations=frame.found * self.num_iterations,
             valid=frame.found,
             predicted_nmse=predicted,
+            belief=posterior.belief,
+            paths=posterior.paths,
         )
 
 
