@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="the folder to write to")
+    add("--overwrite", action="store_true", help="replace the files that are there")
     add("--runs", type=limited("frames"), default=10_000, help="runs a point (default: 10000)")
     add(
         "--snr",
@@ -49,5 +50,6 @@ def run(args: argparse.Namespace) -> None:
         seed=args.seed,
         device=args.device,
         progress=not args.quiet,
+        overwrite=args.overwrite,
     )
     print(f"{summary}\n\nWrote nmse, ser and effort as .png, .pdf and .csv to {args.out}")

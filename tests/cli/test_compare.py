@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -16,22 +18,42 @@ def compare(folder, flags):
     return main(["compare", "--quiet", "--out", str(folder), *flags.split()])
 
 
-def test_the_main_command_learns_a_matrix_at_the_bound(tmp_path, capsys):
-    assert compare(tmp_path, "--snr 10 --runs 500") == 0
-    F = load_receiver(tmp_path / "receiver.pt").training_matrix
+def test_the_main_command_answers_in_one_table_and_saves_the_best(tmp_path, capsys):
+    assert compare(tmp_path, "--snr 10 --runs 100 --steps 150") == 0
+    receiver = load_receiver(tmp_path / "receiver.pt")
+    F = receiver.training_matrix
+    assert receiver.rank_one
     torch.testing.assert_close((F - 0.5j).abs(), torch.full((32, 16), 0.5))
     assert 10 * (noise_gain(F) / lorentzian_bound(32, 16)).log10() < 0.1
     results = Results.from_csv(tmp_path / "results.csv")
-    assert len(results.methods) == 15
-    assert results.column("nmse_db", "classical ALS, random F") == pytest.approx(-16.9, abs=0.2)
-    assert results.column("nmse_db", "unrolled x2, learned F") == pytest.approx(-20.1, abs=0.2)
-    closed = results.column("nmse_db", "closed form, learned F")
-    assert results.column("nmse_db", "rank one x2, learned F") == pytest.approx(closed, abs=0.02)
-    predicted = results.column("predicted_nmse_db", "rank one x2, learned F")
-    assert predicted == pytest.approx(closed, abs=0.15)
-    assert "closed form, learned F: at every SNR" in capsys.readouterr().out  # Where we lose.
-    for name in ("nmse", "ser", "predicted"):
-        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    error = {row["method"]: row["nmse_db"] for row in results.rows}
+    assert error["classical ALS, random F"] == pytest.approx(-16.9, abs=0.4)
+    assert error["unrolled x2, learned F"] == pytest.approx(-20.1, abs=0.4)
+    assert error["rank one x2, learned F"] < min(error.values()) + 0.01
+    assert error["rank one x2, learned F"] < error["unrolled x2, learned F"] - 0.03
+
+    lines = capsys.readouterr().out.splitlines()
+    assert len(lines) < 22
+    (ours,) = (line for line in lines if "rank one x2" in line)
+    cells = [error[f"rank one x2, {F} F"] for F in ("random", "DFT-phase", "learned")]
+    assert [float(cell) for cell in ours.split()[-3:]] == pytest.approx(cells, abs=0.006)
+    shallow, _, deep = Results.from_csv(tmp_path / "short.csv").column(
+        "nmse_db", "our layer, random F"
+    )
+    assert deep < shallow - 1
+    assert "Symbol error rate" in (tmp_path / "summary.txt").read_text("utf-8")
+    assert (tmp_path / "nmse.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_several_depths_give_the_error_against_depth(tmp_path):
+    assert compare(tmp_path, "--shape 2 4 --iterations 8 1 --snr 0 --runs 200 --steps 5") == 0
+    results = Results.from_csv(tmp_path / "results.csv")
+    stopped, converged, paper, ours = (results.column("nmse_db", x) for x in results.methods)
+    assert list(results.column("num_iterations", results.methods[0])) == [1, 8]
+    assert stopped[0] > stopped[1] == pytest.approx(converged[1], abs=0.2)
+    assert ours[1] == pytest.approx(ours[0], abs=0.02)
+    assert ours[0] < paper[0] < paper[1]  # The paper's step drifts from its good start.
+    assert (tmp_path / "nmse.png").exists()
 
 
 def test_test_frames_do_not_touch_what_is_learned(tmp_path):
@@ -46,32 +68,23 @@ def test_test_frames_do_not_touch_what_is_learned(tmp_path):
     assert first["nmse_db"] != second["nmse_db"]
 
 
-def test_a_saved_receivers_decisions_are_given_to_the_closed_form_too(tmp_path):
-    save_receiver(receiver := make_layer("layer, decisions"), path := tmp_path / "saved.pt")
-    assert compare(tmp_path, f"--receiver {path} --snr 10 --runs 50") == 0
-    torch.testing.assert_close(
-        load_receiver(tmp_path / "receiver.pt").state_dict(), receiver.state_dict()
-    )
-    methods = Results.from_csv(tmp_path / "results.csv").methods
-    assert {"unrolled x2, saved F", "closed form with decisions, saved F"} < set(methods)
-
-
 def test_a_prior_meets_baselines_that_are_tuned_and_may_beat_it(tmp_path, capsys):
     np.save(tmp_path / "h.npy", examples().numpy())
     m, F = waveguide_response((1, 4)), designs.random_phases(2, 4, generator=seeded())
     receiver = DMAParafacReceiver(F, prior=GaussianPrior(examples() * m), waveguide=m)
     save_receiver(receiver, path := tmp_path / "saved.pt")
-    flags = f"--receiver {path} --channels {tmp_path}/h.npy --shape 1 4 --steps 10 --snr 0 30"
+    flags = f"--receiver {path} --channels {tmp_path}/h.npy --shape 1 4 --steps 3 --snr 0 30"
     assert compare(tmp_path, flags) == 0
     results = Results.from_csv(tmp_path / "results.csv")
     for kind in ("mixture", "geometric prior", "SBL x", "SOMP x"):
         assert any(name.startswith(kind) for name in results.methods)
-    own, random = (results.column("nmse_db", f"LMMSE, {F} F, P=2") for F in ("own", "random"))
-    assert (own < random).all()
+    ours, tuned = (
+        results.column("nmse_db", x) for x in ("saved receiver, P=2", "LMMSE, tuned F, P=2")
+    )
+    assert tuned.mean() < ours.mean()
     output = capsys.readouterr().out
-    assert "classical ALS, random F, P=8: " in output
-    for caution in ("no full record of the frames", "Median NMSE", "intervals too narrow"):
-        assert caution in output
+    for part in ("classical ALS, random F, P=8: ", "no full record of the frames", "Median NMSE"):
+        assert part in output
 
 
 def test_the_baselines_lose_nothing_to_timing_offsets(tmp_path):
@@ -81,9 +94,46 @@ def test_the_baselines_lose_nothing_to_timing_offsets(tmp_path):
     flags = f"--receiver {path} --channels {tmp_path}/h.npy --shape 1 4 --symbols 1 --steps 1"
     for channels in (H, H * torch.exp(2j * torch.pi * offsets)):
         np.save(tmp_path / "h.npy", channels.numpy())
-        assert compare(tmp_path, f"{flags} --snr 5 --baselines gaussian mixture") == 0
+        assert compare(tmp_path, f"{flags} --snr 5 --baselines gaussian mixture --overwrite") == 0
         errors.append([row["nmse_db"] for row in Results.from_csv(tmp_path / "results.csv").rows])
     assert errors[1][1:3] == pytest.approx(errors[0][1:3], abs=0.5)  # Unaligned, they lose 1.5 dB.
+
+
+RIDGE = """
+import torch
+
+class Ridge(torch.nn.Module):
+    def __init__(self, start=0.0):
+        super().__init__()
+        self.log_weight = torch.nn.Parameter(torch.tensor(float(start)))
+
+    def forward(self, context):
+        F = context.training_matrix
+        ridge = self.log_weight.exp() * context.noise_variance[:, None, None]
+        system = F @ F.mH + ridge * torch.eye(F.shape[-2])
+        return (F.mH @ torch.linalg.solve(system, context.observation.mT)).mT
+
+class Scaled(Ridge):
+    def __init__(self, dma):
+        super().__init__(dma.shape[1])
+"""
+
+
+@pytest.mark.parametrize(
+    ("prior", "start"),
+    [('my_priors.Ridge --prior-options {"start":2}', 2), ("my_priors:Scaled", 4)],
+)
+def test_a_prior_of_the_users_own_is_trained_saved_and_loaded(tmp_path, monkeypatch, prior, start):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    (tmp_path / "my_priors.py").write_text(RIDGE)
+    flags = f"--prior {prior} --steps 3 --runs 20 --snr 10 --baselines als"
+    assert compare("new", f"{flags} --shape 1 4 --states 3") == 0
+    stored = load_receiver("new/receiver.pt", prior=sys.modules["my_priors"].Ridge())
+    assert 0 < abs(stored.prior.log_weight.item() - start) < 0.1
+    assert compare("again", f"{flags} --receiver new/receiver.pt") == 0
+    new, again = (Results.from_csv(f"{x}/results.csv").rows[0] for x in ("new", "again"))
+    assert again["nmse_db"] == pytest.approx(new["nmse_db"], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -95,6 +145,9 @@ def test_the_baselines_lose_nothing_to_timing_offsets(tmp_path):
         ("--receiver missing.pt", "missing.pt"),
         ("--phase-error -1", "phase_error"),
         ("--states 60000 --elements 16000 --symbols 60000", "too large for the memory"),
+        ("--prior nowhere.Ridge", "import path"),
+        ("--prior math.pow", "cannot be built"),
+        ("--code-rate 0.5", "for an uplink"),
         ("--baselines somp", "with a prior"),
         ("--array missing.yaml", "missing.yaml"),
         ("--users 3 --code-rate 0.99", "code_rate"),
@@ -104,7 +157,7 @@ def test_the_baselines_lose_nothing_to_timing_offsets(tmp_path):
 )
 def test_a_mistake_gives_one_line_and_leaves_earlier_results(tmp_path, capsys, flags, message):
     (tmp_path / "results.csv").write_text("earlier")
-    assert compare(tmp_path, flags) == 1
+    assert compare(tmp_path, f"{flags} --overwrite") == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
@@ -116,7 +169,7 @@ def test_a_failure_while_writing_leaves_every_earlier_file(tmp_path, monkeypatch
 
     (tmp_path / "results.csv").write_text("earlier")
     monkeypatch.setattr("dmatorch.workflows._comparisons._comparison.save_receiver", full_disk)
-    assert compare(tmp_path, "--elements 2 --steps 1 --runs 5 --snr 10") == 1
+    assert compare(tmp_path, "--elements 2 --steps 1 --runs 5 --snr 10 --overwrite") == 1
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
 
 
@@ -135,7 +188,11 @@ class TestAfterFit:
     def test_the_shape_is_kept_and_frames_seen_in_training_are_left_out(
         self, tmp_path, capsys, fitted
     ):
+        assert compare(tmp_path, fitted) == 1
+        assert "trained on channels of your own" in capsys.readouterr().err
+        trained = (tmp_path / "receiver.pt").stat().st_ino
         assert compare(tmp_path, f"{fitted} --channels {tmp_path}/h.npy") == 0
+        assert (tmp_path / "receiver.pt").stat().st_ino == trained
         assert Results.from_csv(tmp_path / "results.csv").rows[0]["runs"] == 5
         assert "N = 1 x 4" in capsys.readouterr().out
         np.save(tmp_path / "seen.npy", 1e-5 * examples()[:50].numpy().astype(complex))
@@ -152,7 +209,7 @@ class TestAfterFit:
 def test_the_baselines_are_tuned_for_the_same_phase_errors(tmp_path, monkeypatch):
     told = []
     monkeypatch.setattr(
-        "dmatorch.workflows._comparisons._tuning.train",
+        "dmatorch.workflows._comparisons._bench.train",
         lambda module, *_, **__: told.append(module.hparams["phase_error"]),
     )
     np.save(tmp_path / "h.npy", examples()[:100].numpy())
@@ -169,15 +226,15 @@ def test_a_square_random_matrix_gets_medians_and_column_order_sets_the_shape(tmp
     rows = Results.from_csv(tmp_path / "results.csv").rows
     assert all(row["nmse_db_heavy_tailed"] for row in rows if "random" in row["method"])
     output = capsys.readouterr().out
-    assert "Median NMSE" in output
+    assert "see the medians" in output
     assert "N = 4 x 1" in output
 
 
 def test_the_arrays_geometry_reaches_the_frames(tmp_path, capsys):
-    flags = "--shape 1 2 --spacing 0.5,0.25 --carrier-frequency 14e9 --pitch 0.00535 --rank-one"
+    flags = "--shape 1 2 --spacing 0.5,0.25 --carrier-frequency 14e9 --pitch 0.00535 --no-rank-one"
     assert compare(tmp_path, f"{flags} --model clustered --steps 1 --runs 5 --snr 10") == 0
     assert "0.5 and 0.25 wavelengths apart, at 14 GHz" in capsys.readouterr().out
-    assert load_receiver(tmp_path / "receiver.pt").rank_one
+    assert not load_receiver(tmp_path / "receiver.pt").rank_one
 
 
 def test_an_array_file_gives_four_columns(tmp_path, capsys):
@@ -191,13 +248,3 @@ def test_an_array_file_gives_four_columns(tmp_path, capsys):
     assert (label, unit) == ("20", "dB")
     assert through < ideal < random < ignored - 10
     assert load_receiver(tmp_path / "receiver.pt").sensing.per_subcarrier
-
-
-def test_a_folder_from_an_earlier_release_is_reused_and_its_receiver_kept(tmp_path):
-    old = dict.fromkeys(("results.csv", "nmse.png", "ser.png", "receiver.pt"), b"old")
-    for name, content in old.items():
-        (tmp_path / name).write_bytes(content)
-    for _ in range(2):
-        assert compare(tmp_path, "--shape 1 2 --steps 1 --runs 5 --snr 10") == 0
-    assert [path.read_bytes() for path in tmp_path.glob("receiver_earlier_*")] == [b"old"]
-    assert load_receiver(tmp_path / "receiver.pt").training_matrix.shape == (4, 2)

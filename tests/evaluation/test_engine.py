@@ -9,7 +9,7 @@ from dmatorch import DMAParafacReceiver, Scenario, als, closed_form
 from dmatorch.evaluation import Method, Results, Setting, plot_sweep, sweep
 from dmatorch.system import designs
 from dmatorch.system.channels import IIDChannels, RecordedChannels
-from dmatorch.workflows._comparisons._limits import LIMITS
+from dmatorch.workflows._comparisons._unrolling import BOUNDS as LIMITS
 
 F = designs.dft_phases(8, 4)
 SMALL = Setting(scenario=Scenario(channels=IIDChannels(3, 4), num_symbols=5), num_states=8)

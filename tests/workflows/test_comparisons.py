@@ -3,13 +3,14 @@ from dataclasses import replace
 
 import pytest
 import torch
+from matplotlib.figure import Figure
 
-from dmatorch import DMAParafacReceiver, load_receiver, save_receiver, waveguide_response
-from dmatorch.system import Sensing, designs
+from dmatorch import DMAParafacReceiver, load_receiver, waveguide_response
+from dmatorch.system import ArcBeamformer, Sensing, designs
 from dmatorch.system.hardware import DMA
 from dmatorch.workflows import compare_receivers
-from dmatorch.workflows._comparisons import _machine
-from tests.helpers import examples, make_layer
+from dmatorch.workflows._comparisons import _baselines
+from tests.helpers import examples, make_layer, seeded
 
 QUICK = {"snr_db": [20], "num_steps": 1, "num_runs": 20}
 WIDE = {"frequencies": [27.7e9, 28e9, 28.3e9], "quality_factor": 50}
@@ -31,52 +32,60 @@ def test_tensors_go_in_and_nothing_is_written_or_changed(tmp_path, monkeypatch):
     assert receiver.training
     torch.testing.assert_close(receiver.state_dict(), before)
     assert result.results.rows[0]["runs"] == 20
-    assert result.results.table() in str(result)
+    assert result.results.table() in result.details
     assert not list(tmp_path.iterdir())
 
 
-class TestTheFolder:
-    def test_a_comparison_replaces_its_own_receiver(self, tmp_path, comparison):
+@pytest.mark.parametrize("name", ["receiver.pt", "results.csv", "summary.txt"])
+def test_a_file_is_replaced_only_when_asked(tmp_path, comparison, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(ValueError, match=f"{name} in .* would be overwritten"):
         comparison.save(tmp_path)
-        replace(comparison, receiver=make_layer("layer", P=5)).save(tmp_path)
-        assert len(load_receiver(tmp_path / "receiver.pt").training_matrix) == 5
-
-    def test_it_keeps_one_that_was_put_there_later(self, tmp_path, comparison):
-        comparison.save(tmp_path)
-        save_receiver(make_layer("layer", P=5), tmp_path / "receiver.pt")
-        before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-        with pytest.raises(ValueError, match="would be overwritten"):
-            comparison.save(tmp_path)
-        assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
-
-    def test_comparing_a_receiver_in_its_folder_does_not_claim_it(self, tmp_path, comparison):
-        save_receiver(mine := make_layer("layer"), tmp_path / "receiver.pt")
-        assert "receiver.pt" not in replace(comparison, receiver=mine).save(tmp_path)
-        mine.num_iterations = 5
-        for other in (comparison, replace(comparison, receiver=mine)):
-            with pytest.raises(ValueError, match="would be overwritten"):
-                other.save(tmp_path)
-
-    def test_a_figure_of_earlier_results_does_not_stay(self, tmp_path, comparison):
-        from matplotlib.figure import Figure
-
-        (tmp_path / "ber.png").write_text("mine")
-        replace(comparison, figures={"bler": Figure()}).save(tmp_path)
-        comparison.save(tmp_path)
-        assert [path.name for path in tmp_path.glob("*.png")] == ["ber.png"]
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    comparison.save(tmp_path, overwrite=True)
+    F = load_receiver(tmp_path / "receiver.pt").training_matrix
+    assert torch.equal(F, comparison.receiver.training_matrix)
 
 
-def test_what_would_not_fit_is_left_out_by_name(monkeypatch):
-    options = {"receiver": make_layer("gaussian", P=2), "shape": (1, 4)} | QUICK
-    monkeypatch.setattr(_machine, "_MOST_SECONDS", 0)
-    slow = compare_receivers(examples()[:100], **options)
-    assert slow.results.methods == ["saved receiver, P=2"]
-    for name in ("LMMSE", "the mixture", "the geometric prior", "SBL", "SOMP", "classical ALS"):
-        assert f"Left out {name}: it would take about" in slow.summary
-    monkeypatch.setattr(_machine, "_memory", lambda: 2e5)
-    named = compare_receivers(examples()[:100], baselines=["gaussian", "mixture"], **options)
-    assert any(name.startswith("LMMSE") for name in named.results.methods)
-    assert "Left out the mixture: it would need about" in named.summary
+def test_a_figure_of_earlier_results_does_not_stay(tmp_path, comparison):
+    (tmp_path / "ber.png").write_text("mine")
+    replace(comparison, figures={"bler": Figure()}).save(tmp_path)
+    comparison.save(tmp_path, overwrite=True)
+    assert [path.name for path in tmp_path.glob("*.png")] == ["ber.png"]
+
+
+def test_a_large_baseline_is_left_out_by_name_unless_it_is_asked_for(monkeypatch):
+    monkeypatch.setattr(_baselines, "_LARGEST_COVARIANCES", 0)
+    options = {"receiver": make_layer("gaussian", P=2), "waveguide": "random"} | QUICK
+    assert "Left out LMMSE" in compare_receivers(examples()[:100], **options).summary
+    named = compare_receivers(examples()[:100], baselines=["gaussian"], **options)
+    assert "LMMSE, tuned F, P=2" in named.results.methods
+
+
+def test_a_saved_receiver_is_tested_on_the_link_of_its_training():
+    link = {"shape": (1, 4), "spacing": (0.5, 0.3), "carrier_frequency": 10e9, "phase_error": 0.2}
+    link |= {"num_subcarriers": 3, "num_symbols": 5, "num_pilots": 2, "qam_order": 4}
+    first = compare_receivers("clustered", **link, **QUICK)
+    again = compare_receivers(receiver=first.receiver, **QUICK)
+    for column in ("nmse_db", "ser"):
+        assert [x[column] for x in again.results.rows] == [x[column] for x in first.results.rows]
+    assert "another link" not in again.summary
+    other = compare_receivers(receiver=first.receiver, num_symbols=20, **QUICK)
+    assert "trained on another link: T = 5" in other.summary
+
+
+def test_decisions_are_given_to_the_closed_form_too():
+    methods = compare_receivers(receiver=make_layer("layer, decisions"), **QUICK).results.methods
+    assert "closed form with decisions, saved F" in methods
+
+
+def test_the_random_matrix_keeps_to_the_receivers_elements():
+    def error(highest):
+        beamformer = ArcBeamformer(8, 4, arc=(0, highest), generator=seeded())
+        results = compare_receivers(receiver=DMAParafacReceiver(beamformer), **QUICK).results
+        return results.column("nmse_db", "closed form, random F")
+
+    assert error(0.5) > error(6.0) + 10
 
 
 def test_a_wideband_receiver_is_compared_without_the_papers_als():
@@ -109,4 +118,4 @@ def test_an_array_of_two_bit_elements_is_compared_with_a_prior():
     assert dma.states(result.receiver.beamformer()).shape == (3, 4)
     again = compare_receivers(examples(), receiver=result.receiver, dma=dma, **QUICK)
     assert "known, the saved F" in again.results.methods
-    assert "WARNING" not in again.summary
+    assert "no full record" not in again.summary

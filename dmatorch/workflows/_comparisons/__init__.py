@@ -1,8 +1,10 @@
-"""On simulated frames: tuned comparisons of receivers, and the paper's figures."""
+"""On simulated frames: tuned comparisons of receivers, and the paper's figures.
 
-from dmatorch.workflows._comparisons._baselines import tuned_baselines
+A line-up is one function from a `Bench` to a `Comparison`, and `_compare.py` chooses among them.
+"""
+
 from dmatorch.workflows._comparisons._compare import compare_receivers
 from dmatorch.workflows._comparisons._comparison import Comparison
-from dmatorch.workflows._comparisons._paper_figures import reproduce_paper
+from dmatorch.workflows._comparisons._paper import reproduce_paper
 
-__all__ = ["Comparison", "compare_receivers", "reproduce_paper", "tuned_baselines"]
+__all__ = ["Comparison", "compare_receivers", "reproduce_paper"]

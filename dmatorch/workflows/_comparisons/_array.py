@@ -1,16 +1,14 @@
 """What a real array costs: its physics ignored, known, and designed for."""
 
 import copy
-from dataclasses import replace
 from typing import Any
 
 import torch
 
 from dmatorch.evaluation import Method, Results, aligned
 from dmatorch.receivers import DMAParafacReceiver
-from dmatorch.workflows._comparisons._lineups import Lineup
-from dmatorch.workflows._comparisons._machine import Machine, Sizes
-from dmatorch.workflows._comparisons._tuning import Tuning, is_limited
+from dmatorch.workflows._comparisons._bench import Bench, is_limited
+from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables, predicted
 
 # Each name, and its heading in two lines.
 _COLUMNS = {
@@ -21,76 +19,74 @@ _COLUMNS = {
     "F learned through it": ("F learned", "through it"),
 }
 _IGNORED, _RANDOM, _ONE_RANDOM, _KNOWN, _THROUGH = _COLUMNS
+_MOST_COUPLED = (
+    32  # Elements. For more, solving the coupling for a new F in each frame takes hours.
+)
 
 
-def for_ideal_elements(tuning: Tuning) -> Tuning:
-    """The same frames and budget, on the array without its physics."""
-    data = copy.copy(tuning.data)
-    assert data.dma is not None
-    data.dma = data.dma.ideal()
-    return replace(tuning, data=data)
-
-
-def through_array(
-    start: DMAParafacReceiver, saved: bool, tuning: Tuning, sizes: Sizes, machine: Machine
-) -> Lineup:
-    """Four ways to live with the array, all with the prior, depth and decisions of `start`.
+def compare_array(bench: Bench) -> Comparison:
+    """Four ways to live with the array, all with one prior, depth and kind of decisions.
 
     Both learned F get the same steps from the same start.
     """
-    dma, P = tuning.data.dma, start.sensing.num_states
-    assert dma is not None
-    random = dma.beamformer(P, generator=torch.Generator().manual_seed(tuning.data.seed))
+    dma, for_ideal = bench.dma, copy.copy(bench)
+    for_ideal.data = copy.copy(bench.data)
+    for_ideal.data.dma = dma.ideal()
+    start = for_ideal.receiver(decisions=True)
+    random = dma.beamformer(
+        bench.num_states, generator=torch.Generator().manual_seed(bench.data.seed)
+    )
     usable = _can_take(dma, start.beamformer)
 
     def layer(beamformer: torch.nn.Module, array: Any) -> DMAParafacReceiver:
-        options: dict[str, Any] = {
-            "constellation": start.constellation,
-            "prior": copy.deepcopy(start.prior),
-        }
+        parts = {"constellation": start.constellation, "prior": copy.deepcopy(start.prior)}
         receiver = DMAParafacReceiver(
-            beamformer, start.num_iterations, rank_one=True, dma=array, **options
+            copy.deepcopy(beamformer), start.num_iterations, rank_one=True, dma=array, **parts
         )
         receiver.trained_for = start.trained_for
-        return receiver
+        return receiver.to(bench.device)
 
-    def learned(tuning: Tuning, label: str) -> DMAParafacReceiver:
-        array, starts = tuning.data.dma, []
+    def learned(on: Bench, label: str) -> DMAParafacReceiver:
+        starts = []
         if usable and type(start.beamformer) is type(random):
-            starts.append(layer(copy.deepcopy(start.beamformer), array))
+            starts.append(layer(start.beamformer, on.dma))
         if not starts or is_limited(dma):  # Gradient steps stall on a few states.
-            G = None if start.prior is None else tuning.data.example_channels()
-            designed = tuning.design(copy.deepcopy(random), array, effective_channels=G)
-            starts.append(layer(designed, array))
-        first = tuning.best("Choosing a start", starts)
-        trained = tuning.learn(label, first, learning_rate=0.1 if start.prior is None else 0.05)
+            G = None if start.prior is None else on.data.example_channels()
+            designed = on.design(copy.deepcopy(random), on.dma, effective_channels=G)
+            starts.append(layer(designed, on.dma))
+        first = on.best("Choosing a start", starts)
+        trained = on.learn(label, first, learning_rate=0.1 if start.prior is None else 0.05)
         # The trained one holds the record of its frames, whichever F validation prefers.
-        trained.beamformer = tuning.best("Validating", [first, trained]).beamformer
-        return trained.to(tuning.device)
+        trained.beamformer = on.best("Validating", [first, trained]).beamformer
+        return trained
 
-    ideal = learned(for_ideal_elements(tuning), "Learning F for ideal elements")
-    through = learned(tuning, "Learning F through the array")
-    cost = sizes.least_squares(random=True, iterations=0)
-    if machine.admits("a new random F in each frame", cost):
-        drawn = Method(_RANDOM, through, training_matrix="random")
-    else:
+    ideal = learned(for_ideal, "Learning F for ideal elements")
+    through = learned(bench, "Learning F through the array")
+    drawn = Method(_RANDOM, through, training_matrix="random")
+    if dma.coupling is not None and dma.num_elements > _MOST_COUPLED:
         drawn = Method(_ONE_RANDOM, through, training_matrix=random().detach())
     methods = [
         Method(_IGNORED, ideal, sent_through=dma),
         drawn,
-        Method(_KNOWN, layer(ideal.beamformer, dma).to(tuning.device)),
+        Method(_KNOWN, layer(ideal.beamformer, dma)),
         Method(_THROUGH, through),
         Method("ideal elements, F learned for them", ideal),
     ]
-    if saved and usable:
-        as_saved = layer(copy.deepcopy(start.beamformer), dma).to(tuning.device)
-        methods.append(Method("known, the saved F", as_saved))
-    elif saved:
-        machine.leave_out("the saved F", "this array's elements cannot be set to it")
-    return Lineup(methods=methods, ours=_THROUGH)
+    if bench.given is not None and usable:
+        methods.append(Method("known, the saved F", layer(start.beamformer, dma)))
+    elif bench.given is not None:
+        bench.leave_out("the saved F", "this array's elements cannot be set to it")
+    results = bench.sweep(methods)
+    return bench.report(
+        results,
+        through,
+        summary=[_four_columns(results)],
+        details=full_tables(results, "ser"),
+        figures={"nmse": curves(results), "ser": curves(results, "ser")} | predicted(results),
+    )
 
 
-def four_columns(results: Results) -> str:
+def _four_columns(results: Results) -> str:
     """The NMSE in the four cases, an SNR a line."""
     names = [name for name in _COLUMNS if name in results.methods]
     lines = [["", *(_COLUMNS[name][0] for name in names)]]

@@ -1,6 +1,7 @@
-"""Other priors, tuned for the data and for the same elements as the receiver under test."""
+"""A receiver with a prior, beside other priors that are tuned for the same data and elements."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,7 +11,8 @@ import torch
 
 from dmatorch._core.delay import delay_ramp
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.receivers import DMAParafacReceiver
+from dmatorch.evaluation import Method
+from dmatorch.receivers import DMAParafacReceiver, als, closed_form
 from dmatorch.receivers.priors import (
     GaussianPrior,
     GeometricPrior,
@@ -19,14 +21,55 @@ from dmatorch.receivers.priors import (
     SBLPrior,
     SOMPPrior,
 )
-from dmatorch.training import AugmentedChannels, FrameDataModule
-from dmatorch.workflows._comparisons._tuning import Designable, Tuning, array_of, like_elements
+from dmatorch.system import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
+from dmatorch.system.hardware import DMA
+from dmatorch.training import AugmentedChannels
+from dmatorch.workflows._comparisons._bench import Bench, is_limited
+from dmatorch.workflows._comparisons._comparison import (
+    Comparison,
+    curves,
+    full_tables,
+    losses,
+    predicted,
+)
+from dmatorch.workflows._comparisons._options import BASELINES
+from dmatorch.workflows._comparisons._unrolling import ONE_F, bounds_for, dft_phases_like
 
-COMPONENTS = (16, 64, 256)
+_COMPONENTS = (16, 64, 256)
 _FRAMES_PER_COMPONENT = 8
+_LARGEST_COVARIANCES = 2**22  # Entries. Beyond them, a fitted baseline runs only if it is named.
+_LARGEST_DESIGN = 32  # For more elements, DFT phases are within 0.15 dB of any Lorentzian F.
 _DEPTHS = (2, 3, 4, 6, 8)
 _ITERATIONS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-TRAINED_ITERATIONS = 8  # F is trained through no more of SBL's than these.
+_TRAINED_ITERATIONS = 8  # F is trained through no more of SBL's than these.
+_ENOUGH_CHANNELS = 1000
+
+
+def compare_priors(bench: Bench) -> Comparison:
+    """Other priors at the receiver's P, and the receivers without one at twice the least P."""
+    receiver, P = bench.receiver(), bench.num_states
+    origin, wanted = "learned" if bench.given is None else "saved", bench.options.baselines
+    ours, baselines = f"{origin} receiver, P={P}", _Baselines(receiver, bench)
+    methods = [Method(ours, receiver)]
+    for kind in BASELINES:
+        if kind != "als" and kind in (wanted or BASELINES) and (found := baselines.tuned(kind)):
+            methods.append(Method(f"{found[0]}, tuned F, P={P}", found[1].to(bench.device)))
+    results = bench.sweep(
+        methods + baselines.without_prior(with_als="als" in (wanted or BASELINES))
+    )
+
+    means, medians, rates = full_tables(results, "ser")
+    first = results.rows[0]
+    # Rare frames carry much of a prior's mean, and a small test set misses them.
+    few = first.get("distinct_channels", first["runs"]) < _ENOUGH_CHANNELS
+    figures = {"nmse": curves(results), "ser": curves(results, "ser")} | predicted(results)
+    return bench.report(
+        results,
+        receiver,
+        summary=[means, medians if few else "", losses(results, ours)],
+        details=["" if few else medians, rates],
+        figures=figures,
+    )
 
 
 class _DelayAligned(torch.nn.Module):
@@ -48,90 +91,136 @@ class _DelayAligned(torch.nn.Module):
         return replace(posterior, mean=ramp * posterior.mean)
 
 
-class Baselines:
-    """Each prior with an F of its own, at the receiver's P.
+class _Baselines:
+    """Each prior with an F that is tuned for it, at the receiver's P.
 
     F starts from the LMMSE design, the receiver's F, a random one or an earlier baseline's, and is
     trained through the prior. The validation frames make every choice.
     """
 
-    def __init__(self, receiver: DMAParafacReceiver, tuning: Tuning) -> None:
-        self._receiver, self._tuning, self._data = receiver, tuning, tuning.data
-        self._dma = array_of(receiver, tuning.data.shape)
-        self._generator = generator_for(tuning.data.seed, Stream.SET_UP, 2)
+    def __init__(self, receiver: DMAParafacReceiver, bench: Bench) -> None:
+        self._receiver, self._bench, self._data = receiver, bench, bench.data
+        self._hardware = bench.hardware_of(receiver)
+        self._generator = generator_for(bench.data.seed, Stream.SET_UP, 2)
         self._found: list[torch.nn.Module] = []
 
-    def gaussian(self) -> DMAParafacReceiver:
-        """LMMSE, on plain or augmented examples, with or without each frame's mean delay."""
-        return self._refined(self._fitted(GaussianPrior, "LMMSE")[0])
+    def tuned(self, kind: str) -> tuple[str, DMAParafacReceiver] | None:
+        """The name and the receiver of one baseline, or None if it is left out."""
+        source = self._bench.scenario.channels
+        K, N = source.num_subcarriers, source.num_elements
+        if kind == "gaussian":
+            return self._gaussian() if self._admits("LMMSE", (K * N) ** 2) else None
+        if kind == "mixture":
+            counts = [n for n in _COMPONENTS if self._admits(f"the mixture of {n}", n * K * N * N)]
+            return self._mixture(counts) if counts else None
+        if self._bench.scenario.waveguide is None:
+            self._bench.leave_out("the priors over directions", "m is new in each frame")
+            return None
+        return {"geometric": self._geometric, "sbl": self._sbl, "somp": self._somp}[kind]()
 
-    def mixture(self, counts: Sequence[int] = COMPONENTS) -> DMAParafacReceiver:
-        """Likewise a Gaussian mixture, with the best of these `counts` of components."""
-        counts = [n for n in counts if n * _FRAMES_PER_COMPONENT <= len(self.examples)] or [1]
+    @torch.no_grad()
+    def without_prior(self, *, with_als: bool) -> list[Method]:
+        """The paper's receiver and the closed form, with twice as many samples as elements."""
+        dma, sensing, methods = self._hardware, self._receiver.sensing, []
+        P = max(2 * math.ceil(sensing.num_elements / sensing.num_chains), sensing.num_states)
+        if sensing.num_elements**2 * P > 2**24 and self._bench.options.baselines is None:
+            self._bench.leave_out("the receivers without a prior", "--baselines als runs them")
+            return []
+        if with_als and sensing.per_subcarrier:
+            self._bench.leave_out("classical ALS", ONE_F)
+        elif with_als:
+            name = f"classical ALS, random F, P={P}"
+            methods.append(Method(name, als, training_matrix="random", num_states=P, dma=dma))
+        if sensing.num_elements > _LARGEST_DESIGN and not is_limited(dma):
+            design, F = "DFT-phase", dft_phases_like(sensing, P)
+        else:
+            design, F = "tuned", self._bench.design(self._random(P), dma)()
+        F = F if dma is None else dma(F)
+        decided = partial(closed_form, constellation=self._bench.scenario.constellation)
+        name = f"closed form with decisions, {design} F, P={P}"
+        return [*methods, Method(name, decided, training_matrix=F, metrics=bounds_for(F))]
+
+    def _admits(self, name: str, entries: int) -> bool:
+        if entries <= _LARGEST_COVARIANCES or self._bench.options.baselines is not None:
+            return True
+        self._bench.leave_out(name, "it is slow at this size; name it in --baselines to run it")
+        return False
+
+    def _gaussian(self) -> tuple[str, DMAParafacReceiver]:
+        """On plain or augmented examples, with or without each frame's mean delay."""
+        return "LMMSE", _refined(self._fitted(GaussianPrior, "LMMSE")[0])
+
+    def _mixture(self, counts: Sequence[int]) -> tuple[str, DMAParafacReceiver]:
+        """Likewise, with the best of these `counts` of components."""
+        counts = [n for n in counts if n * _FRAMES_PER_COMPONENT <= len(self._examples)] or [1]
         first, fit = counts[:2][-1], partial(MixturePrior, generator=self._generator)
         chosen, again = self._fitted(fit, "the mixture", num_components=first)
-        others = self._tuning.shown("Fitting larger mixtures", [n for n in counts if n != first])
+        others = self._bench.shown("Fitting larger mixtures", [n for n in counts if n != first])
         priors = [chosen.prior, *(again(num_components=count) for count in others)]
-        return self._refined(self._best("the mixture", [chosen.beamformer], priors))
+        best: Any = self._best("the mixture", [chosen.beamformer], priors)
+        return f"mixture of {best.prior.num_components}", _refined(best)
 
-    def geometric(self) -> DMAParafacReceiver:
+    def _geometric(self) -> tuple[str, DMAParafacReceiver]:
         """The weights that come with the package, at the best depth."""
-        name, prior = "the geometric prior", GeometricPrior(**self._geometry)
-        start = self._best(name, [*self._starts, *self._others], [prior], depth=4, quick=True)
+        name, prior = "the geometric prior", self._on_array(GeometricPrior)
+        start = self._best(name, self._all_starts, [prior], depth=4, quick=True)
         F = self._trained(start, name, quick=True).beamformer
-        return self._deepest(name, lambda depth: self._layer(F, prior, depth), _DEPTHS)
+        best = self._deepest(name, lambda depth: self._layer(F, prior, depth), _DEPTHS)
+        return f"geometric prior x{best.num_iterations}", best
 
-    def sbl(self) -> DMAParafacReceiver:
+    def _sbl(self) -> tuple[str, DMAParafacReceiver]:
         """Classical sparse Bayesian learning, with the best number of iterations."""
-        few = SBLPrior(**self._geometry, num_iterations=TRAINED_ITERATIONS)
-        start = self._best("SBL", [*self._starts, *self._others], [few], quick=True)
-        self._trained(start, "SBL", quick=True)
+        few = self._on_array(SBLPrior, num_iterations=_TRAINED_ITERATIONS)
+        self._trained(self._best("SBL", self._all_starts, [few], quick=True), "SBL", quick=True)
         return self._iterated("SBL", SBLPrior, _ITERATIONS[3:], self._found[-1])
 
-    def somp(self) -> DMAParafacReceiver:
+    def _somp(self) -> tuple[str, DMAParafacReceiver]:
         """Simultaneous OMP, with the best number of atoms. Its choices have no gradient."""
-        M = self._receiver.sensing.num_samples
-        counts = [count for count in _ITERATIONS if count <= M]
-        middle = SOMPPrior(**self._geometry, num_iterations=counts[len(counts) // 2])
-        start = self._best("SOMP", [*self._starts, *self._others], [middle], quick=True)
+        counts = [count for count in _ITERATIONS if count <= self._receiver.sensing.num_samples]
+        middle = self._on_array(SOMPPrior, num_iterations=counts[len(counts) // 2])
+        start = self._best("SOMP", self._all_starts, [middle], quick=True)
         return self._iterated("SOMP", SOMPPrior, counts, start.beamformer)
 
     @cached_property
-    def examples(self) -> torch.Tensor:
-        """G from the training frames."""
+    def _examples(self) -> torch.Tensor:
         return self._data.example_channels()
 
     @cached_property
-    def _sets(self) -> list[torch.Tensor]:
-        sets, scenario = [self.examples], self._data.training_scenario
+    def _example_sets(self) -> list[torch.Tensor]:
+        """G from the training frames as they are, and augmented in two ways."""
+        sets, scenario = [self._examples], self._data.training_scenario
         for blend in (0.0, 0.25):
-            source = AugmentedChannels(scenario.channels, self._data.shape, blend=blend)
-            H = source.sample(max(2 * len(self.examples), 4096), generator=self._generator)
+            source = AugmentedChannels(scenario.channels, self._bench.dma.shape, blend=blend)
+            H = source.sample(max(2 * len(self._examples), 4096), generator=self._generator)
             sets.append(scenario.frames_for(H, generator=self._generator).effective_channel)
         return sets
 
     @cached_property
     def _starts(self) -> list[torch.nn.Module]:
-        own, new = self._receiver.beamformer, self._random()
-        designed = self._tuning.design(new, self._dma, effective_channels=self.examples)
-        return [designed, *([copy.deepcopy(own).cpu().float()] * isinstance(own, Designable))]
+        own, G = self._receiver.beamformer, self._examples
+        starts = [self._bench.design(self._random(), self._hardware, effective_channels=G)]
+        if isinstance(own, LorentzianBeamformer | ArcBeamformer | DiscreteBeamformer):
+            starts.append(copy.deepcopy(own).cpu().float())
+        return starts
 
     @property
-    def _others(self) -> list[torch.nn.Module]:
-        return [self._random(), *self._found]
+    def _all_starts(self) -> list[torch.nn.Module]:
+        return [*self._starts, self._random(), *self._found]
 
-    @property
-    def _geometry(self) -> dict[str, Any]:
-        data, m = self._data, self._data.trained_for.waveguide
-        return {"shape": data.shape, "spacing": data.spacing, "waveguide": m}
+    def _on_array(self, kind: Callable, **options: int) -> torch.nn.Module:
+        dma = self._bench.dma
+        return kind(
+            dma.shape, spacing=dma.spacing, waveguide=self._bench.scenario.waveguide, **options
+        )
 
-    def _random(self) -> Designable:
-        return like_elements(self._receiver, self._receiver.sensing.num_states)
+    def _random(self, num_states: int | None = None) -> Any:
+        dma = self._hardware if isinstance(self._hardware, DMA) else self._bench.dma
+        return dma.beamformer(num_states or self._bench.num_states, generator=torch.Generator())
 
     def _layer(self, beamformer: Any, prior: Any, depth: int = 1) -> DMAParafacReceiver:
-        grid, m = self._receiver.constellation, self._data.trained_for.waveguide
+        points, m = self._receiver.constellation, self._data.trained_for.waveguide
         return DMAParafacReceiver(
-            beamformer, depth, constellation=grid, prior=prior, waveguide=m, dma=self._dma
+            beamformer, depth, constellation=points, prior=prior, waveguide=m, dma=self._hardware
         )
 
     def _best(
@@ -139,12 +228,12 @@ class Baselines:
     ) -> DMAParafacReceiver:
         distinct = {id(beamformer): beamformer for beamformer in beamformers}.values()
         candidates = [self._layer(F, prior, depth) for F in distinct for prior in priors]
-        return self._tuning.best(f"Choosing for {name}", candidates, quick=quick)
+        return self._bench.best(f"Choosing for {name}", candidates, quick=quick)
 
     def _trained(
         self, start: DMAParafacReceiver, name: str, *, quick: bool = False
     ) -> DMAParafacReceiver:
-        both = [start.beamformer, self._tuning.learn(f"Tuning F for {name}", start).beamformer]
+        both = [start.beamformer, self._bench.learn(f"Tuning F for {name}", start).beamformer.cpu()]
         best = self._best(name, both, [start.prior], depth=start.num_iterations, quick=quick)
         self._found.append(best.beamformer)
         return best
@@ -153,9 +242,10 @@ class Baselines:
         self, fit: Callable, name: str, **options: int
     ) -> tuple[DMAParafacReceiver, Callable]:
         """The best receiver, and how to fit its kind of prior with other options."""
-        priors = [fit(G, **options) for G in self._tuning.shown(f"Fitting {name}", self._sets)]
+        sets = self._example_sets
+        priors = [fit(G, **options) for G in self._bench.shown(f"Fitting {name}", sets)]
         start = self._best(name, self._starts, priors)
-        G = self._sets[priors.index(start.prior)]
+        G = sets[priors.index(start.prior)]
         aligned = _DelayAligned(fit, G, **options)
         start = self._best(name, self._starts, [start.prior, aligned])
         again = partial(_DelayAligned, fit, G) if start.prior is aligned else partial(fit, G)
@@ -163,20 +253,21 @@ class Baselines:
 
     def _iterated(
         self, name: str, kind: Callable, counts: Sequence[int], start: torch.nn.Module
-    ) -> DMAParafacReceiver:
+    ) -> tuple[str, DMAParafacReceiver]:
         """The best count for the F of `start`, and then the best F for that count."""
 
         def build(count: int) -> DMAParafacReceiver:
-            return self._layer(start, kind(**self._geometry, num_iterations=count))
+            return self._layer(start, self._on_array(kind, num_iterations=count))
 
-        prior = self._deepest(name, build, counts).prior
-        return self._refined(self._best(name, [*self._starts, *self._others], [prior], quick=True))
+        prior: Any = self._deepest(name, build, counts).prior
+        best = self._best(name, self._all_starts, [prior], quick=True)
+        return f"{name} x{prior.num_iterations}", _refined(best)
 
     def _deepest(self, name: str, build: Callable, counts: Sequence[int]) -> DMAParafacReceiver:
         """The best of `build(count)`; the search ends when two in a row gain nothing."""
-        best, least, stalled = None, float("inf"), 0
-        for count in self._tuning.shown(f"Choosing the iterations of {name}", counts):
-            error = self._tuning.error(candidate := build(count), quick=True)
+        best, least, stalled = None, math.inf, 0
+        for count in self._bench.shown(f"Choosing the iterations of {name}", counts):
+            error = self._bench.error(candidate := build(count), quick=True)
             if error < least - 0.02:
                 best, least, stalled = candidate, error, 0
             elif (stalled := stalled + 1) == 2:
@@ -184,14 +275,7 @@ class Baselines:
         assert best is not None
         return best
 
-    def _refined(self, receiver: DMAParafacReceiver) -> DMAParafacReceiver:
-        receiver.num_iterations = 2  # A second pass refines the symbols.
-        return receiver
 
-
-def tuned_baselines(
-    receiver: DMAParafacReceiver, data: FrameDataModule, **options: Any
-) -> tuple[DMAParafacReceiver, DMAParafacReceiver]:
-    """An LMMSE and a mixture receiver for the studies, with the `options` of `Tuning`."""
-    baselines = Baselines(receiver, Tuning(data=data, **options))
-    return baselines.gaussian(), baselines.mixture()
+def _refined(receiver: DMAParafacReceiver) -> DMAParafacReceiver:
+    receiver.num_iterations = 2  # A second pass refines the symbols.
+    return receiver

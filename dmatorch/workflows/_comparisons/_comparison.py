@@ -1,20 +1,31 @@
-"""What a comparison gives, and its folder."""
+"""What a comparison gives: its tables, its figures and its folder."""
 
-import hashlib
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
+import numpy as np
 from matplotlib.figure import Figure
 
 from dmatorch._core.paths import StrPath, check_folder, staged
-from dmatorch.evaluation import Results, save_figure
-from dmatorch.files import load_receiver, receiver_record, save_receiver
-from dmatorch.training import keep_earlier
+from dmatorch.evaluation import (
+    LIMIT_STYLE,
+    Results,
+    add_legend,
+    curve_style,
+    new_figure,
+    plot_sweep,
+    save_figure,
+)
+from dmatorch.files import save_receiver
 
-_FIGURES = ("nmse", "ser", "predicted", "ber", "bler")
-_RECEIVER, _SUMMARY = "receiver.pt", "summary.txt"
+RECEIVER_FILE, _SUMMARY_FILE = "receiver.pt", "summary.txt"
+USUAL_FILES = ("results.csv", "nmse.png", _SUMMARY_FILE, RECEIVER_FILE)
+_FILE_LIST = "Files: "
+_PREDICTED = "predicted_nmse_db"
+
+Styles = Mapping[str, Mapping[str, Any]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,94 +33,144 @@ class Comparison:
     """The outcome of `compare_receivers`. Printing it shows the summary.
 
     Attributes:
-        results: every method at every SNR.
+        results: every method at every point of the main sweep.
         receiver: the one that was learned, or else the one that was given.
-        summary: the setting, the tables, what was left out, and where other methods win.
+        summary: the setting, what was left out, and the table that answers the question.
         figures: Matplotlib figures by name, such as "nmse".
+        details: the full tables.
+        more_results: further sweeps by name, such as "short".
     """
 
     results: Results
     receiver: Any
     summary: str
     figures: dict[str, Figure]
+    details: str = ""
+    more_results: dict[str, Results] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return self.summary
 
-    def save(self, folder: StrPath) -> list[str]:
-        """Write results.csv, the figures, summary.txt and receiver.pt, and return their names.
+    def save(
+        self, folder: StrPath, *, overwrite: bool = False, with_receiver: bool = True
+    ) -> list[str]:
+        """Write the sweeps, the figures, summary.txt and receiver.pt, and return their names.
 
-        Either all are written or none. A receiver.pt that no comparison wrote there is kept.
+        Either all are written or none. Files that are there already are replaced only with
+        `overwrite`, which also removes the earlier comparison's other sweeps and figures.
         """
-        replaces = check_destination(folder, self.receiver)
-        names = ["results.csv", *(f"{name}.png" for name in self.figures), _SUMMARY]
-        names += [_RECEIVER] * replaces
-        earlier = _summary(Path(folder).expanduser())
+        sweeps = {
+            f"{x}.csv": one for x, one in ({"results": self.results} | self.more_results).items()
+        }
+        figures = {f"{name}.png": figure for name, figure in self.figures.items()}
+        names = [*sweeps, *figures, _SUMMARY_FILE]
+        if with_receiver:
+            names.append(RECEIVER_FILE)
+        check_destination(folder, names, overwrite=overwrite)
+        stale = [path for path in _earlier_files(folder) if path.name not in names]
         with staged(folder, names) as paths:
-            self.results.to_csv(paths["results.csv"])
-            for name, figure in self.figures.items():
-                save_figure(figure, paths[f"{name}.png"])
-            mark = ""
-            if replaces:
-                if (old := Path(folder, _RECEIVER).expanduser()).exists() and _mark(
-                    old
-                ) not in earlier:
-                    keep_earlier(old)
-                save_receiver(self.receiver, paths[_RECEIVER])
-                mark = f"\n{_mark(paths[_RECEIVER])}\n"
-            paths[_SUMMARY].write_text(
-                f"{self.summary}\n\nWrote {', '.join(names)}\n{mark}", "utf-8"
-            )
-        for name in (f"{name}.png" for name in _FIGURES if name not in self.figures):
-            if name in earlier:  # It would pass for a figure of these results.
-                Path(folder, name).expanduser().unlink(missing_ok=True)
+            for name, results in sweeps.items():
+                results.to_csv(paths[name])
+            for name, figure in figures.items():
+                save_figure(figure, paths[name])
+            if with_receiver:
+                save_receiver(self.receiver, paths[RECEIVER_FILE])
+            parts = filter(None, [self.summary, self.details, _FILE_LIST + ", ".join(names)])
+            paths[_SUMMARY_FILE].write_text("\n\n".join(parts) + "\n", "utf-8")
+        for path in stale:  # They would pass for a part of these results.
+            path.unlink(missing_ok=True)
         return names
 
 
-def check_destination(folder: StrPath, receiver: Any) -> bool:
-    """Refuse a folder that cannot take a comparison; return whether receiver.pt is to be written.
-
-    A comparison notes the checksum of its receiver in summary.txt, and replaces no other. An
-    earlier release wrote no summary, so the receiver in its folder is replaced after a copy.
-    """
-    check_folder(folder, ["results.csv", _SUMMARY, _RECEIVER, *(f"{x}.png" for x in _FIGURES)])
-    path = Path(folder, _RECEIVER).expanduser()
-    if not path.exists() or _mark(path) in _summary(path.parent):
-        return True
-    if receiver is not None and _holds(path, receiver):
-        return False
-    beside = {file.name for file in path.parent.iterdir()}
-    if {"results.csv", "nmse.png", "ser.png"} <= beside and not {
-        _SUMMARY,
-        "lightning_logs",
-    } & beside:
-        return True
-    raise ValueError(
-        f"{path} would be overwritten, and no comparison wrote it; give another --out, or "
-        f"compare it with --receiver {path}"
-    )
+def check_destination(folder: StrPath, names: Collection[str], *, overwrite: bool) -> None:
+    """Refuse a folder that cannot take these files, or that holds any unless asked to replace."""
+    check_folder(folder, list(names))
+    present = [name for name in names if Path(folder, name).expanduser().exists()]
+    if present and not overwrite:
+        raise ValueError(
+            f"{', '.join(present)} in {folder} would be overwritten; give another folder, or ask "
+            "for that with --overwrite (overwrite=True in Python)"
+        )
 
 
-def _mark(path: Path) -> str:
-    with path.open("rb") as file:
-        return f"SHA-256 of {_RECEIVER}: {hashlib.file_digest(file, 'sha256').hexdigest()}"
+def _earlier_files(folder: StrPath) -> list[Path]:
+    """The sweeps and figures that the folder's summary.txt lists."""
+    summary = Path(folder, _SUMMARY_FILE).expanduser()
+    if not summary.is_file():
+        return []
+    listed = summary.read_text("utf-8", "replace").partition(_FILE_LIST)[2].strip().split(", ")
+    return [
+        x for x in summary.parent.iterdir() if x.name in listed and x.suffix in (".csv", ".png")
+    ]
 
 
-def _summary(folder: Path) -> str:
-    path = folder / _SUMMARY
-    return path.read_text("utf-8", "replace") if path.is_file() else ""
+def full_tables(results: Results, *others: str) -> list[str]:
+    """The NMSE with its median, which rare frames cannot move, and the `others`."""
+    errors = [results.table(x, methods=estimators(results)) for x in ("nmse_db", "nmse_db_median")]
+    return [*errors, *map(results.table, others)]
 
 
-def _holds(path: Path, receiver: Any) -> bool:
-    try:
-        return _same(receiver_record(load_receiver(path)), receiver_record(receiver))
-    except ValueError:
-        return False
+def estimators(results: Results) -> list[str]:
+    """The methods without those that are told the channel, whose NMSE means nothing."""
+    return [name for name in results.methods if "oracle" not in name]
 
 
-def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    if torch.is_tensor(a) or torch.is_tensor(b):
-        return torch.is_tensor(a) and torch.is_tensor(b) and torch.equal(a, b)
-    return bool(a == b)
+def losses(results: Results, ours: str) -> str:
+    """Every method whose NMSE beats ours at some SNR, and where."""
+    levels, own = results.column("snr_db", ours), results.column("nmse_db", ours)
+    lines = []
+    for method in estimators(results):
+        lead = own - results.column("nmse_db", method)
+        if not (wins := lead > 0.01).any():
+            continue
+        where = "at " + ", ".join(f"{level:g}" for level in levels[wins]) + " dB"
+        first = int(np.argmax(wins))
+        if wins.all():
+            where = "at every SNR"
+        elif wins[first:].all():
+            pair = slice(first - 1, first + 1)
+            where = f"from about {np.interp(0, lead[pair], levels[pair]):.0f} dB up"
+        clear = results.column("nmse_db_high", method) < results.column("nmse_db_low", ours)
+        doubt = "" if clear.any() else " (the intervals overlap)"
+        lines.append(f"  {method}: {where}, by up to {lead.max():.2f} dB{doubt}")
+    if not lines:
+        return f"No other method has a lower NMSE than '{ours}' at these SNRs."
+    return "\n".join([f"Lower NMSE than '{ours}':", *lines])
+
+
+def curves(
+    results: Results,
+    metric: str = "nmse_db",
+    methods: Sequence[str] | None = None,
+    styles: Styles | None = None,
+) -> Figure:
+    """One metric of these `methods`, with the legend below."""
+    if methods is None:
+        methods = estimators(results) if metric == "nmse_db" else results.methods
+    figure, (ax,) = new_figure()
+    figure.set_size_inches(7.6, 4.6 + 0.1 * len(methods))
+    plot_sweep(results, metric, ax=ax, methods=methods, styles=styles, legend=False)
+    if metric in ("ser", "ber", "bler"):
+        values = [row[results.over] for row in results.rows]
+        ax.set_xlim(min(values) - 1, max(values) + 1)
+        ax.set_title("Points without an error are left out", fontsize=10)
+    add_legend(figure, ax, loc="outside lower center", ncols=2)
+    return figure
+
+
+def predicted(results: Results, styles: Styles | None = None) -> dict[str, Figure]:
+    """The figure of each receiver's own idea of its error against the truth, if any has one."""
+    if not any(_PREDICTED in row for row in results.rows):
+        return {}
+    figure, (ax,) = new_figure()
+    for index, method in enumerate(results.methods):
+        if not np.isnan(own := results.column(_PREDICTED, method)).all():
+            style = {**curve_style(index), **(styles or {}).get(method, {}), "label": method}
+            ax.plot(results.column("nmse_db", method), own, **style)
+    figure.set_size_inches(7.6, 5.2 + 0.1 * len(ax.lines))
+    ends = ax.get_xlim()
+    ax.plot(ends, ends, label="predicted = measured", **LIMIT_STYLE)  # type: ignore[arg-type]
+    ax.set(xlabel="Measured NMSE of G (dB)", ylabel="Predicted NMSE of G (dB)")
+    ax.set_title("A point for each nominal SNR; below the line is too optimistic", fontsize=10)
+    add_legend(figure, ax, loc="outside lower center", ncols=2)
+    return {"predicted": figure}

@@ -2,7 +2,6 @@
 
 import copy
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 from importlib.util import find_spec
 from typing import Any
@@ -12,17 +11,18 @@ import torch
 
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import bit_information
-from dmatorch.evaluation import Method, Results, aligned
+from dmatorch.evaluation import Method, Results, aligned, block_errors
 from dmatorch.receivers import OFDMReceiver
 from dmatorch.receivers.priors import GaussianPrior
 from dmatorch.system import Scenario, simulate
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.workflows._comparisons._lineups import Lineup
-from dmatorch.workflows._comparisons._machine import Machine, Sizes
+from dmatorch.workflows._comparisons._bench import Bench
+from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables, predicted
 from dmatorch.workflows._comparisons._sionna import PilotEstimator, SionnaReceiver, detectors
-from dmatorch.workflows._comparisons._tuning import Tuning
 
 _TARGET = 0.1
+_LARGEST_LMMSE = 2048  # K·N.
+_MOST_SUBCARRIERS = 128  # Sionna's estimator solves K × K systems for each user and antenna.
 _VALIDATION_SYMBOLS = 8000  # Data symbols a user, over which Sionna's receiver is tuned.
 _LEAST_GAIN = 0.002  # In bits a symbol, for a slower detector to be preferred.
 _TRUST = tuple(2 ** (step / 4) for step in range(-16, 3))
@@ -35,32 +35,57 @@ def decodable(code_rate: float | None) -> float | None:
     return 0.5 if code_rate is None else code_rate
 
 
-def on_a_grid(
-    receiver: OFDMReceiver,
-    levels: Sequence[float],
-    tuning: Tuning,
-    sizes: Sizes,
-    machine: Machine,
-) -> Lineup:
+def compare_uplink(bench: Bench) -> Comparison:
+    """Train or take an OFDM receiver, and measure its errors and its bits beside Sionna's."""
+    code_rate = decodable(bench.options.code_rate)
+    if code_rate is not None:
+        block_errors(bench.scenario, code_rate)  # It refuses a bad rate before the training.
+        bench.notes.append(
+            f"A block is a user's data in a frame, under 5G LDPC of rate {code_rate:g}"
+        )
+    bench.notes += caveats(bench.scenario)
+    span = bench.levels[0], bench.levels[-1]
+    receiver = bench.receiver(
+        num_iterations=4, loss="bits", design=True, learning_rate=0.03, snr_db=span
+    )
+    methods = _methods(receiver, bench)
+    results = bench.sweep(methods, code_rate=code_rate)
+    rates = [name for name in ("ber", "bit_information", "bler") if name in results.rows[0]]
+    means, *details = full_tables(results, *rates)
+    figures = {"nmse": curves(results)}
+    figures |= {name: curves(results, name) for name in rates if name != "bit_information"}
+    return bench.report(
+        results,
+        receiver,
+        summary=[means, thresholds(results, methods[0].name) if "bler" in rates else ""],
+        details=details,
+        figures=figures | predicted(results),
+    )
+
+
+def _methods(receiver: OFDMReceiver, bench: Bench) -> list[Method]:
     """Ours as it is, from the pilots alone, and with the covariance that Sionna's receiver gets."""
-    G = tuning.data.example_channels()
+    G = bench.data.example_channels()
     kind = "no prior" if receiver.prior is None else "its prior"
-    ours = f"OFDM receiver x{receiver.num_iterations}, {kind}"
-    methods = [Method(ours, receiver)]
+    methods = [Method(f"OFDM receiver x{receiver.num_iterations}, {kind}", receiver)]
     if receiver.num_iterations:
         methods.append(Method(f"the same from the pilots alone, {kind}", _like(receiver, 0)))
     name = f"OFDM receiver x{receiver.num_iterations}, LMMSE prior"
-    if receiver.prior is None and machine.admits(name, sizes.gaussian(len(G))):
-        prior = GaussianPrior(G).to(tuning.device)
+    if receiver.prior is None and G[0].numel() > _LARGEST_LMMSE:
+        bench.leave_out(name, f"K·N is above {_LARGEST_LMMSE}")
+    elif receiver.prior is None:
+        prior = GaussianPrior(G).to(bench.device)
         methods.append(Method(name, _like(receiver, receiver.num_iterations, prior=prior)))
     if decodable(None) is None:
-        machine.leave_out("Sionna's receiver, and coded BLER", "pip install 'dmatorch[sionna]'")
-    elif machine.admits("Sionna's receiver", sizes.interpolation(receiver.grid.num_users)):
+        bench.leave_out("Sionna's receiver, and coded BLER", "pip install 'dmatorch[sionna]'")
+    elif G.shape[1] > _MOST_SUBCARRIERS:
+        bench.leave_out("Sionna's receiver", f"K is above {_MOST_SUBCARRIERS}")
+    else:
         try:
-            methods += _from_sionna(receiver, G, levels, tuning, sizes, machine)
+            methods += _from_sionna(receiver, G, bench)
         except ValueError as error:
-            machine.leave_out("Sionna's receiver", str(error))
-    return Lineup(methods=methods, ours=ours)
+            bench.leave_out("Sionna's receiver", str(error))
+    return methods
 
 
 def caveats(scenario: Scenario) -> list[str]:
@@ -122,33 +147,20 @@ def _like(receiver: OFDMReceiver, depth: int, **changes: Any) -> OFDMReceiver:
 
 
 @torch.no_grad()
-def _from_sionna(
-    receiver: OFDMReceiver,
-    G: torch.Tensor,
-    levels: Sequence[float],
-    tuning: Tuning,
-    sizes: Sizes,
-    machine: Machine,
-) -> list[Method]:
+def _from_sionna(receiver: OFDMReceiver, G: torch.Tensor, bench: Bench) -> list[Method]:
     """With its linear detector, with its best one on the validation frames, and told the truth."""
-    scenario = replace(tuning.data.validation_scenario, constellation=receiver.constellation)
+    scenario = replace(bench.data.validation_scenario, constellation=receiver.constellation)
     sensing = receiver.sensing.to("cpu").to(G)
     gains = 10 ** torch.linspace(0, -scenario.power_spread_db / 20, scenario.num_users)
     examples = G[: max(2**22 // (G[0].numel() * len(gains)), 256), None] * gains[:, None, None]
     estimator = PilotEstimator(scenario, sensing, examples)
-    frames, generator = _validation_frames(scenario, tuning.data.seed)
-    snr_db = torch.tensor(levels)[torch.arange(len(frames.channel)) % len(levels)]
-    y, noise = simulate(
-        frames, sensing, snr_db, generator=generator, phase_error=tuning.phase_error
-    )
+    frames, generator = _validation_frames(scenario, bench.data.seed)
+    snr_db = torch.tensor(bench.levels)[torch.arange(len(frames.channel)) % len(bench.levels)]
+    y, noise = simulate(frames, sensing, snr_db, generator=generator, phase_error=bench.phase_error)
     tuned: list[tuple[float, SionnaReceiver]] = []
-    for name in tuning.shown("Choosing Sionna's detector", detectors(scenario)):
+    for name in bench.shown("Choosing Sionna's detector", detectors(scenario)):
         if name == "K-best" and estimator.basis.shape[1] < scenario.num_users:
             continue
-        if name == "ML":
-            tries = receiver.grid.num_data * scenario.constellation.order**scenario.num_users
-            if not machine.admits("Sionna's ML detector", sizes.exhaustive(tries)):
-                continue
         candidate = SionnaReceiver(scenario, estimator, name)
         llrs, sent = (
             candidate(y, noise_variance=noise).llrs,

@@ -1,0 +1,210 @@
+"""What a comparison is asked for, and the link that follows from it and from the receiver."""
+
+import copy
+import inspect
+import pkgutil
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from dmatorch._core.limits import check_limit
+from dmatorch._core.paths import StrPath
+from dmatorch.evaluation import Setting
+from dmatorch.files import load_receiver
+from dmatorch.receivers import OFDMReceiver, Receiver
+from dmatorch.system import QAM, ResourceGrid
+from dmatorch.system.channels import RecordedChannels
+from dmatorch.system.hardware import DMA
+from dmatorch.training import default_shape
+
+PRIORS = ("gaussian", "mixture", "geometric", "sbl", "somp")
+BASELINES = (*PRIORS, "als")
+
+_MODELS = ("iid", "clustered")
+# The keys of a receiver's `trained_for.link`, by what they describe.
+_OF_CLUSTERS = ("distance", "speed", "frame_interval")
+_OF_WAVEGUIDE = ("waveguide", "pitch")
+_OF_ARRAY = ("shape", "spacing", "carrier_frequency", "num_chains", *_OF_WAVEGUIDE)
+_OF_GRID = ("grid", "num_users", "grid_options")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The keywords of `compare_receivers`; `frames` holds those for `FrameDataModule`.
+
+    None means not stated.
+    """
+
+    channels: Any = None
+    receiver: torch.nn.Module | StrPath | None = None
+    dma: DMA | StrPath | None = None
+    num_states: int | None = None
+    num_iterations: int | Sequence[int] | None = None
+    rank_one: bool | None = None
+    prior: str | torch.nn.Module | None = None
+    prior_options: Mapping[str, Any] | None = None
+    baselines: Collection[str] | None = None
+    code_rate: float | None = None
+    snr_db: Sequence[float] | None = None
+    phase_error: float | None = None
+    num_runs: int = 2000
+    num_steps: int = 500
+    device: str | torch.device | None = None
+    progress: bool = False
+    frames: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """Refuse a bad value before the training, not after it."""
+        check_limit("num_runs", self.num_runs, "frames")
+        check_limit("num_steps", self.num_steps, "steps")
+        if self.num_states is not None:
+            check_limit("num_states", self.num_states, "states")
+        if self.snr_db is not None and len(self.snr_db) == 0:
+            raise ValueError("snr_db must hold at least one SNR")
+        for level in [10] if self.snr_db is None else self.snr_db:
+            Setting(snr_db=float(level), phase_error=self.phase_error or 0.0)
+        names = self.baselines
+        if names is not None and (not names or not set(names) <= set(BASELINES)):
+            raise ValueError(f"baselines must list some of {', '.join(BASELINES)}, got {names!r}")
+        if self.prior_options and not isinstance(self.prior, str):
+            raise ValueError("prior_options are for a prior that is named; give prior too")
+        if self.receiver is not None and (fixed := self._new_receiver_options()):
+            raise ValueError(f"{fixed[0]} is fixed by the receiver; leave it out")
+
+    @property
+    def depths(self) -> list[int]:
+        """The stated depths, in order."""
+        if self.num_iterations is None:
+            return []
+        depths = np.atleast_1d(self.num_iterations).tolist()
+        return sorted({check_limit("num_iterations", depth, "depth") for depth in depths})
+
+    @property
+    def has_own_prior(self) -> bool:
+        """Whether `prior` is the user's module or its import path."""
+        return self.prior is not None and self.prior not in PRIORS
+
+    def own_prior(self, dma: DMA | None) -> torch.nn.Module:
+        """A new instance of the user's prior. One that needs an argument is given the array."""
+        if isinstance(self.prior, torch.nn.Module):
+            return copy.deepcopy(self.prior)
+        try:
+            make = pkgutil.resolve_name(str(self.prior))
+            signature = inspect.signature(make)
+        except (ImportError, AttributeError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"prior must be one of {', '.join(PRIORS)}, or the import path of a class, such "
+                f"as my_priors.Ridge; {self.prior!r} is neither ({error})"
+            ) from error
+        keywords = dict(self.prior_options or {})
+        for arguments in ((), (dma,)):
+            try:
+                signature.bind(*arguments, **keywords)
+                break
+            except TypeError as error:
+                reason = error
+        else:
+            raise ValueError(f"{self.prior} cannot be built: {reason}; see prior_options")
+        if not isinstance(prior := make(*arguments, **keywords), torch.nn.Module):
+            raise ValueError(f"{self.prior} must give an nn.Module, got {type(prior).__name__}")
+        return prior
+
+    def given_receiver(self) -> Any:
+        """The user's receiver, or None."""
+        if self.receiver is None or isinstance(self.receiver, Receiver):
+            return self.receiver
+        if isinstance(self.receiver, torch.nn.Module):
+            kind = type(self.receiver).__name__
+            raise TypeError(f"receiver must be a layer of dmatorch, got {kind}")
+        prior = self.own_prior(None) if self.has_own_prior else None
+        return load_receiver(self.receiver, prior=prior)
+
+    def link(self, receiver: Any) -> dict[str, Any]:
+        """The keywords of `FrameDataModule`, and `phase_error`.
+
+        What the user states comes first, then the link that the `receiver` was trained on, then
+        the defaults.
+        """
+        stated = {"channels": self.channels, "array": self.dma, "phase_error": self.phase_error}
+        stated = {name: x for name, x in (stated | dict(self.frames)).items() if x is not None}
+        if (N := stated.pop("num_elements", None)) is not None:
+            if "shape" in stated:
+                raise ValueError("give the array's shape or its number of elements, not both")
+            stated["shape"] = default_shape(check_limit("num_elements", N, "elements"))
+        if isinstance(H := self.channels, torch.Tensor | np.ndarray):
+            stated["channels"] = RecordedChannels(H.cpu() if torch.is_tensor(H) else H)
+        link = stated if receiver is None else _link_of(receiver, stated) | stated
+
+        defaults: dict[str, Any] = {"channels": "iid", "batch_size": 64, "phase_error": 0.0}
+        with_prior = self.prior is not None or getattr(receiver, "prior", None) is not None
+        if with_prior or "distance" in link:
+            defaults["channels"] = "clustered"
+        if link.keys() & _OF_GRID:
+            defaults |= {"channels": "clustered", "num_symbols": 14, "qam_order": 16}
+        if isinstance(grid := link.get("grid"), ResourceGrid):
+            defaults |= {"num_symbols": grid.num_symbols, "num_subcarriers": grid.num_subcarriers}
+        return defaults | link
+
+    def _new_receiver_options(self) -> list[str]:
+        """The stated options that a given receiver would override."""
+        loads_prior = self.has_own_prior and not isinstance(self.receiver, torch.nn.Module)
+        stated = {
+            "num_states": self.num_states is not None,
+            "num_iterations": len(self.depths) == 1,
+            "rank_one": self.rank_one is not None,
+            "prior": self.prior is not None and not loads_prior,
+        }
+        stated |= {name: self.frames.get(name) is not None for name in _OF_GRID}
+        return [name for name in stated if stated[name]]
+
+
+def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The receiver's link, without the parts that the `stated` options replace."""
+    link = dict(receiver.trained_for.link or {})
+    channels = stated.get("channels", link.get("channels"))
+    if link and channels is None:
+        raise ValueError(
+            "the receiver was trained on channels of your own; give them with --channels, or "
+            "name a --model to test it on"
+        )
+    modelled = channels is None or (isinstance(channels, str) and channels in _MODELS)
+    array = stated.get("array", receiver.dma if isinstance(receiver.dma, DMA) else None)
+
+    replaced = list(_OF_GRID)
+    if channels != "clustered":
+        replaced += _OF_CLUSTERS
+    if not modelled:
+        replaced.append("num_subcarriers")
+    if array is not None:
+        replaced += _OF_ARRAY
+    if stated.keys() & _OF_WAVEGUIDE:
+        replaced += _OF_WAVEGUIDE
+    link = {name: value for name, value in link.items() if name not in replaced}
+
+    # A receiver that was built in Python has no record, but its parts say much.
+    sensing, prior, own = receiver.sensing, receiver.prior, dict[str, Any]()
+    if stated.get("num_chains", sensing.num_chains) != sensing.num_chains:
+        raise ValueError("num_chains is fixed by the receiver; leave it out")
+    if (points := receiver.constellation) is not None:
+        if (order := stated.get("qam_order", points.order)) != points.order:
+            raise ValueError(f"the receiver decides on {points}, not on {order}-QAM")
+        own["qam_order"] = points.order if isinstance(points, QAM) else 4
+    if isinstance(receiver, OFDMReceiver):
+        own["grid"] = receiver.grid
+    if modelled and getattr(array, "frequencies", None) is None:
+        own["num_subcarriers"] = sensing.num_subcarriers or getattr(prior, "num_subcarriers", None)
+    if array is not None:
+        own["array"] = array
+    else:
+        own["shape"] = receiver.trained_for.shape
+        own["spacing"] = getattr(prior, "spacing", None)
+        if modelled and own["shape"] is None:
+            own["shape"] = default_shape(sensing.num_elements)
+    behind_own = getattr(array, "waveguide", None) is None and not stated.keys() & _OF_WAVEGUIDE
+    if prior is not None and receiver.waveguide is not None and behind_own:
+        link.pop("pitch", None)
+        own["waveguide"] = receiver.waveguide.cpu()
+    return link | {name: value for name, value in own.items() if value is not None}
