@@ -162,7 +162,7 @@ class _Baselines:
 
     def _geometric(self) -> tuple[str, DMAParafacReceiver]:
         """The weights that come with the package, at the best depth."""
-        name, prior = "the geometric prior", self._on_array(GeometricPrior)
+        name, prior = "the geometric prior", GeometricPrior(self._bench.dma)
         start = self._best(name, self._all_starts, [prior], depth=4, quick=True)
         F = self._trained(start, name, quick=True).beamformer
         best = self._deepest(name, lambda depth: self._layer(F, prior, depth), _DEPTHS)
@@ -170,14 +170,14 @@ class _Baselines:
 
     def _sbl(self) -> tuple[str, DMAParafacReceiver]:
         """Classical sparse Bayesian learning, with the best number of iterations."""
-        few = self._on_array(SBLPrior, num_iterations=_TRAINED_ITERATIONS)
+        few = SBLPrior(self._bench.dma, num_iterations=_TRAINED_ITERATIONS)
         self._trained(self._best("SBL", self._all_starts, [few], quick=True), "SBL", quick=True)
         return self._iterated("SBL", SBLPrior, _ITERATIONS[3:], self._found[-1])
 
     def _somp(self) -> tuple[str, DMAParafacReceiver]:
         """Simultaneous OMP, with the best number of atoms. Its choices have no gradient."""
         counts = [count for count in _ITERATIONS if count <= self._receiver.sensing.num_samples]
-        middle = self._on_array(SOMPPrior, num_iterations=counts[len(counts) // 2])
+        middle = SOMPPrior(self._bench.dma, num_iterations=counts[len(counts) // 2])
         start = self._best("SOMP", self._all_starts, [middle], quick=True)
         return self._iterated("SOMP", SOMPPrior, counts, start.beamformer)
 
@@ -206,12 +206,6 @@ class _Baselines:
     @property
     def _all_starts(self) -> list[torch.nn.Module]:
         return [*self._starts, self._random(), *self._found]
-
-    def _on_array(self, kind: Callable, **options: int) -> torch.nn.Module:
-        dma = self._bench.dma
-        return kind(
-            dma.shape, spacing=dma.spacing, waveguide=self._bench.scenario.waveguide, **options
-        )
 
     def _random(self, num_states: int | None = None) -> Any:
         dma = self._hardware if isinstance(self._hardware, DMA) else self._bench.dma
@@ -257,7 +251,7 @@ class _Baselines:
         """The best count for the F of `start`, and then the best F for that count."""
 
         def build(count: int) -> DMAParafacReceiver:
-            return self._layer(start, self._on_array(kind, num_iterations=count))
+            return self._layer(start, kind(self._bench.dma, num_iterations=count))
 
         prior: Any = self._deepest(name, build, counts).prior
         best = self._best(name, self._all_starts, [prior], quick=True)

@@ -13,9 +13,10 @@ import torch
 from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
 from dmatorch.evaluation import Setting
-from dmatorch.files import load_receiver
+from dmatorch.files import CHECKPOINT_KEY, load_receiver, read_record, stored_trained_for
 from dmatorch.receivers import OFDMReceiver, Receiver
-from dmatorch.system import QAM, ResourceGrid
+from dmatorch.receivers.priors import ArrayPrior
+from dmatorch.system import QAM, ResourceGrid, as_dma
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.training import default_shape
@@ -100,7 +101,7 @@ class Options:
                 f"as my_priors.Ridge; {self.prior!r} is neither ({error})"
             ) from error
         keywords = dict(self.prior_options or {})
-        for arguments in ((), (dma,)):
+        for arguments in [()] if dma is None else [(), (dma,)]:
             try:
                 signature.bind(*arguments, **keywords)
                 break
@@ -119,8 +120,14 @@ class Options:
         if isinstance(self.receiver, torch.nn.Module):
             kind = type(self.receiver).__name__
             raise TypeError(f"receiver must be a layer of dmatorch, got {kind}")
-        prior = self.own_prior(None) if self.has_own_prior else None
-        return load_receiver(self.receiver, prior=prior)
+        if not self.has_own_prior:
+            return load_receiver(self.receiver)
+        record = read_record(self.receiver)
+        known, dma = stored_trained_for(record.get(CHECKPOINT_KEY, record)), None
+        if known.shape is not None:
+            link = {x: (known.link or {}).get(x) for x in ("spacing", "carrier_frequency")}
+            dma = as_dma(known.shape, waveguide=known.waveguide, **link)
+        return load_receiver(self.receiver, prior=self.own_prior(dma))
 
     def link(self, receiver: Any) -> dict[str, Any]:
         """The keywords of `FrameDataModule`, and `phase_error`.
@@ -200,7 +207,7 @@ def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
         own["array"] = array
     else:
         own["shape"] = receiver.trained_for.shape
-        own["spacing"] = getattr(prior, "spacing", None)
+        own["spacing"] = prior.dma.spacing if isinstance(prior, ArrayPrior) else None
         if modelled and own["shape"] is None:
             own["shape"] = default_shape(sensing.num_elements)
     behind_own = getattr(array, "waveguide", None) is None and not stated.keys() & _OF_WAVEGUIDE
