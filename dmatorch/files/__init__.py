@@ -22,6 +22,7 @@ from dmatorch.files._receivers import read_record as read_record
 from dmatorch.files._receivers import receiver_record as receiver_record
 from dmatorch.files._receivers import restore_receiver as restore_receiver
 from dmatorch.files._receivers import stored_trained_for as stored_trained_for
+from dmatorch.files._receivers import upgrade_checkpoint as upgrade_checkpoint
 from dmatorch.files._receivers import write_record as write_record
 from dmatorch.files._stored import SUFFIXES as SUFFIXES
 from dmatorch.files._stored import check_waveguide_file as check_waveguide_file

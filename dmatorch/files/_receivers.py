@@ -1,40 +1,50 @@
 """Receivers on disk: plain values and tensors, so that they load with `weights_only=True`.
 
-A file has the lowest format version that describes it, so that older releases open what they can.
+A built-in part gives its options by `_arguments()`, and `_blank(**arguments)` builds one that
+takes its state. `_upgrades.py` turns the files of earlier releases into today's.
 """
 
 import copy
+import dataclasses
+import math
 import pickle
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from dmatorch._core.module import from_pairs
+from dmatorch import system
+from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath, atomic_path
-from dmatorch.files._parts import PARTS, build, build_layer, describe, describe_layer, in_version_1
-from dmatorch.receivers import Receiver
-from dmatorch.receivers.priors import TrainedFor
-from dmatorch.system import FixedBeamformer
+from dmatorch.files._upgrades import upgraded
+from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver, Receiver, priors
+from dmatorch.system import PSK, QAM, FixedBeamformer, ResourceGrid
+from dmatorch.system.hardware import DMA
 
 CHECKPOINT_KEY = "dmatorch_receiver"
-_FORMAT, _VERSION = "dmatorch.receiver", 2
+_FORMAT, _VERSION = "dmatorch.receiver", 3
+
+
+def _public(package: Any, suffix: str) -> dict[str, Any]:
+    names = [name for name in package.__all__ if name.endswith(suffix)]
+    return {name.removesuffix(suffix).lower(): getattr(package, name) for name in names}
+
+
+# A file calls an SBLPrior "sbl", so renaming a public class needs an upgrade.
+_KINDS = {
+    "beamformer": _public(system, "Beamformer"),
+    "prior": _public(priors, "Prior"),
+    "dma": {"dma": DMA},
+}
 
 
 def save_receiver(receiver: Receiver, path: StrPath) -> None:
     """Write `receiver` atomically. Of a beamformer or prior of your own, the state is stored."""
     write_record(receiver_record(receiver), path)
-
-
-def write_record(record: dict[str, Any], path: StrPath) -> None:
-    """Write a `receiver_record`, unless training has broken it."""
-    if broken := _not_finite(record["state"]):
-        raise ValueError(f"{path} was not written: the receiver's {broken} is not finite")
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save(record, file)
 
 
 def load_receiver(
@@ -57,17 +67,22 @@ def load_receiver(
 def load_without_prior(path: StrPath) -> Any:
     """Any saved receiver's F and array. A beamformer of the user's own class is a fixed F."""
     record = read_record(path)
-    record = _checked(record.get(CHECKPOINT_KEY, record), str(path))
-    try:
-        fixed = record.get("training_matrix")
-        gone = ("prior.", "waveguide_pairs", *["beamformer."] * (fixed is not None))
-        state = {key: value for key, value in record["state"].items() if not key.startswith(gone)}
-        record = record | {"prior": None, "state": state}
-        if fixed is not None:
-            record["beamformer"], record["state"] = fixed["description"], state | fixed["state"]
-    except (KeyError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} does not hold the receiver it describes: {error}") from error
-    return restore_receiver(record, str(path))
+    record = _current(record.get(CHECKPOINT_KEY, record), str(path))
+    with _naming(str(path)):
+        gone, state = ["prior.", "waveguide_pairs"], {}
+        if (fixed := record.get("training_matrix")) is not None:
+            record["beamformer"], state = fixed["description"], fixed["state"]
+            gone.append("beamformer.")
+        state |= {key: x for key, x in record["state"].items() if not key.startswith(tuple(gone))}
+    return restore_receiver(record | {"prior": None, "state": state}, str(path))
+
+
+def write_record(record: dict[str, Any], path: StrPath) -> None:
+    """Write a `receiver_record`, unless training has broken it."""
+    if broken := _not_finite(record["state"]):
+        raise ValueError(f"{path} was not written: the receiver's {broken} is not finite")
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        torch.save(record, file)
 
 
 def read_record(path: StrPath) -> dict[str, Any]:
@@ -87,79 +102,128 @@ def read_record(path: StrPath) -> dict[str, Any]:
     return record if isinstance(record, dict) else {}
 
 
+def upgrade_checkpoint(checkpoint: dict[str, Any]) -> None:
+    """Bring the receiver in an earlier release's checkpoint to today's form, in place."""
+    old = checkpoint.get(CHECKPOINT_KEY)
+    if old is None or old.get("version") == _VERSION:
+        return
+    record = checkpoint[CHECKPOINT_KEY] = _current(old, "the checkpoint")
+    if (state := checkpoint.get("state_dict")) is not None:
+        for key in old["state"]:
+            state.pop(f"receiver.{key}", None)
+        state.update({f"receiver.{key}": value for key, value in record["state"].items()})
+
+
 def receiver_record(receiver: Any) -> dict[str, Any]:
     """All that defines `receiver`, as a snapshot of plain values and CPU tensors."""
+    if isinstance(receiver, DMAParafacReceiver):
+        layer: dict[str, Any] = {"kind": "parafac", "rank_one": receiver.rank_one}
+    elif isinstance(receiver, OFDMReceiver):
+        grid = {"pilots": receiver.grid.pilots, "mask": receiver.grid.mask}
+        layer = {"kind": "ofdm", "grid": grid, "frequency_offset": receiver.frequency_offset}
+    else:
+        kind = type(receiver).__name__
+        raise TypeError(f"expected a DMAParafacReceiver or an OFDMReceiver, got {kind}")
+    constellation = None
+    if (points := receiver.constellation) is not None:
+        kind = "qam" if isinstance(points, QAM) else "psk"
+        constellation = {"kind": kind, "order": points.order, "labels": points.labels}
     record = {
         "format": _FORMAT,
-        **describe_layer(receiver),
-        **{role: describe(role, getattr(receiver, role)) for role in PARTS},
-        "history": _history(receiver),
+        "version": _VERSION,
+        **layer,
+        "num_iterations": receiver.num_iterations,
+        "constellation": constellation,
+        **{role: _describe(role, getattr(receiver, role)) for role in _KINDS},
+        "trained_for": dataclasses.asdict(receiver.trained_for),
         "state": _snapshot(receiver.state_dict()),
     }
-    if record["beamformer"]["kind"] == "custom":
-        with torch.no_grad():
-            fixed = FixedBeamformer(_detached(receiver.beamformer()))
+    if record["beamformer"]["kind"] == "custom":  # So that F can be read without its class.
+        F = receiver.beamformer()
+        fixed = FixedBeamformer(
+            F.detach() if torch.is_tensor(F) else F.with_weights(F.weights.detach())
+        )
         state = _snapshot(fixed.state_dict(prefix="beamformer."))
-        record["training_matrix"] = {"description": describe("beamformer", fixed), "state": state}
-    return record | {"version": 1 if in_version_1(record) else _VERSION}
+        record["training_matrix"] = {"description": _describe("beamformer", fixed), "state": state}
+    return record
 
 
 def restore_receiver(record: object, origin: str, **own: nn.Module | None) -> Any:
     """The receiver of a `receiver_record`; `origin` names it in errors."""
-    record = _checked(record, origin)
-    try:
+    record = _current(record, origin)
+    # New layers draw weights that the state replaces.
+    with _naming(origin), torch.random.fork_rng(devices=[]), torch.device("cpu"):
         if broken := _not_finite(state := copy.deepcopy(record["state"])):
             raise RuntimeError(f"its {broken} is not finite")
-        # New layers draw weights that the state replaces.
-        with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-            parts = {
-                role: build(role, record.get(role), own.get(role), _within(role, state))
-                for role in PARTS
-            }
-            if parts["beamformer"] is not None:  # So that the array finds weights that it can take.
-                parts["beamformer"].load_state_dict(_within("beamformer", state), assign=True)
-            receiver = build_layer(record, parts)
-            receiver.trained_for = stored_trained_for(record)
-            receiver.load_state_dict(state, assign=True)
-        if receiver.prior is not None:  # Loading completes the state of an older release.
-            receiver.trained_for = receiver.trained_for.sealed(receiver.prior.state_dict())
-    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
-        raise ValueError(f"{origin} does not hold the receiver it describes: {error}") from error
-    except ValueError as error:
-        raise ValueError(f"{origin}: {error}") from error
+        if record["beamformer"]["kind"] != "custom":
+            _check_beamformer_size(record["beamformer"]["arguments"], state)
+        beamformer, prior, dma = (_build(role, record[role], own.get(role)) for role in _KINDS)
+        receiver = _layer(record, beamformer, prior)
+        # Set afterwards, so that the prior keeps exactly the array that it was saved with.
+        receiver.dma = dma
+        receiver.trained_for = stored_trained_for(record)
+        receiver.load_state_dict(state, assign=True)
     return receiver
 
 
-def stored_trained_for(record: Mapping[str, Any]) -> TrainedFor:
+def stored_trained_for(record: Mapping[str, Any]) -> priors.TrainedFor:
     """What the receiver of a `receiver_record` was trained for."""
-    history, state = record["history"], record["state"]
-    m = from_pairs(state["waveguide_pairs"]) if "waveguide_pairs" in state else torch.zeros(2)
-    return TrainedFor(
-        shape=tuple(history["shape"]) if "shape" in history else None,
-        waveguide=m[0] if m[0].any() else None,
-        unit=None if torch.equal(*m) else m[1],
-        frames=history.get("seen"),
-        sketches=history.get("sketches"),
-        unrecorded="unrecorded" in history,
-        setting=history.get("setting"),
-    ).sealed(_within("prior", state))
+    return priors.TrainedFor(**_current(record, "the checkpoint")["trained_for"])
 
 
-def _history(receiver: Receiver) -> dict[str, Any]:
-    """The record without its waveguides, which are in the state."""
-    record, prior = receiver.trained_for, receiver.prior
-    stale = prior is not None and record.frames is not None and not record.vouches_for(prior)
-    history = {
-        "shape": record.shape and list(record.shape),
-        "seen": record.frames,
-        "sketches": record.sketches,
-        "setting": record.setting,
-        "unrecorded": record.unrecorded or stale or None,
-    }
-    return {name: value for name, value in history.items() if value is not None}
+def _layer(record: Mapping[str, Any], beamformer: nn.Module, prior: nn.Module | None) -> Receiver:
+    depth = check_limit("num_iterations", record["num_iterations"], "depth", minimum=0)
+    if points := record["constellation"]:
+        points = {"qam": QAM, "psk": PSK}[points["kind"]](points["order"], labels=points["labels"])
+    options = {"num_iterations": depth, "constellation": points, "prior": prior}
+    if record["kind"] == "parafac":
+        return DMAParafacReceiver(beamformer, rank_one=record["rank_one"], **options)
+    grid = ResourceGrid(**record["grid"])
+    return OFDMReceiver(beamformer, grid, frequency_offset=record["frequency_offset"], **options)
 
 
-def _checked(record: object, origin: str) -> dict[str, Any]:
+def _describe(role: str, module: Any) -> dict[str, Any] | None:
+    """Plain values from which `_build` makes a module that takes this one's state."""
+    if module is None:
+        return None
+    kind = next((kind for kind, cls in _KINDS[role].items() if type(module) is cls), None)
+    if kind is None:
+        return {"kind": "custom", "class": type(module).__name__}
+    description = {"kind": kind, "arguments": module._arguments()}
+    if isinstance(module, priors.ArrayPrior):
+        description["array"] = module.dma._arguments()
+    return description
+
+
+def _build(role: str, description: Mapping[str, Any] | None, own: nn.Module | None) -> Any:
+    """The described module, or a copy of the user's `own` if dmatorch does not know its class."""
+    if description is not None and description["kind"] == "custom":
+        if own is None:
+            raise ValueError(
+                f"its {role} is a {description['class']}, which dmatorch cannot build; in Python, "
+                f"call load_receiver(path, {role}={description['class']}(...))"
+            )
+        return copy.deepcopy(own)
+    if own is not None:
+        raise ValueError(f"{role}= is for a {role} of your own class, and this file holds none")
+    if description is None:
+        return None
+    arguments = dict(description["arguments"])
+    if "array" in description:
+        arguments["array"] = DMA._blank(**description["array"])
+    return _KINDS[role][description["kind"]]._blank(**arguments)
+
+
+def _check_beamformer_size(arguments: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+    """A damaged size must not take memory. Priors see to that themselves."""
+    P = check_limit("num_states", arguments["num_states"], "states")
+    N = check_limit("num_elements", arguments["num_elements"], "elements")
+    needed = max(P * N * math.prod(arguments.get("leading_axes", ())), arguments.get("table_size", 0))
+    if needed > sum(x.numel() for key, x in state.items() if key.startswith("beamformer.")):
+        raise RuntimeError(f"its beamformer has fewer weights than {arguments} need")
+
+
+def _current(record: object, origin: str) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != _FORMAT:
         raise ValueError(f"{origin} is not a saved receiver; save_receiver writes one")
     if record.get("version") not in range(1, _VERSION + 1):
@@ -167,7 +231,18 @@ def _checked(record: object, origin: str) -> dict[str, Any]:
             f"{origin} has format version {record.get('version')}, and this release reads up to "
             f"{_VERSION}; upgrade dmatorch"
         )
-    return record
+    with _naming(origin):
+        return upgraded(record)
+
+
+@contextmanager
+def _naming(origin: str) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, AttributeError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{origin} does not hold the receiver it describes: {error}") from error
+    except ValueError as error:
+        raise ValueError(f"{origin}: {error}") from error
 
 
 def _snapshot(state: Mapping[str, Any]) -> dict[str, Any]:
@@ -177,15 +252,6 @@ def _snapshot(state: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def _within(role: str, state: Mapping[str, Any]) -> dict[str, Any]:
-    prefix = f"{role}."
-    return {key.removeprefix(prefix): state[key] for key in state if key.startswith(prefix)}
-
-
 def _not_finite(state: Mapping[str, Any]) -> str | None:
     tensors = ((name, value) for name, value in state.items() if torch.is_tensor(value))
     return next((name for name, value in tensors if not value.isfinite().all()), None)
-
-
-def _detached(F: Any) -> Any:
-    return F.detach() if torch.is_tensor(F) else F.with_weights(F.weights.detach())
