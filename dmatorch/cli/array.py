@@ -20,15 +20,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Read the description, print its summary, and plot its elements."""
     from dmatorch._core.paths import atomic_path, check_output_path
-    from dmatorch.files.hardware import read_dma
+    from dmatorch.files.hardware import read_description, read_dma
     from dmatorch.workflows.hardware import describe_array, plot_elements
 
     if args.plot is not None:
         check_output_path(args.plot, (".png", ".pdf", ".svg"))
-    dma = read_dma(args.array)
+    dma, _ = read_description(args.array, strict=False)
     print(describe_array(dma))
     if args.plot is not None:
         figure = plot_elements(dma)
         with atomic_path(args.plot) as temporary:
             figure.savefig(temporary, dpi=110)
         print(f"Wrote {args.plot}")
+    read_dma(args.array)  # Having shown a poor fit, refuse it as every other command does.

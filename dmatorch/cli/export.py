@@ -23,6 +23,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--array", metavar="FILE", help="an array's description (default: the receiver's own)"
     )
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace files of these names, and delete tables beside them that this F lacks",
+    )
     add_device(parser)
 
 
@@ -30,4 +35,5 @@ def run(args: argparse.Namespace) -> None:
     """Export, and print what was written."""
     from dmatorch.files import export_receiver
 
-    print(export_receiver(args.receiver, args.out, array=args.array, device=args.device))
+    options = {name: getattr(args, name) for name in ("array", "overwrite", "device")}
+    print(export_receiver(args.receiver, args.out, **options))

@@ -10,9 +10,8 @@ import torch
 
 from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
-from dmatorch.files._array_file import ArrayFile, Names, read_array
-from dmatorch.files._cells import parse_number
-from dmatorch.files._frames import Frames
+from dmatorch.files._array_file import ArrayFile, Frames, Names, read_array
+from dmatorch.files._columns import parse_number
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,18 +1,19 @@
 """A receiver's training matrix as tables for an antenna's controller."""
 
 import math
-import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from pathlib import Path
 
 import torch
 
 from dmatorch._core.paths import StrPath, atomic_path, check_not_input, check_output_path
+from dmatorch.files._array_file import ArrayFile
 from dmatorch.files._receivers import load_without_prior
-from dmatorch.files._stored import SUFFIXES, write_stored
+from dmatorch.files._stored import SUFFIXES, stored_kind, write_stored
 from dmatorch.files._writers import write_arrays
 from dmatorch.files.hardware import read_description
-from dmatorch.system import ArcBeamformer, DiscreteBeamformer, Sensing, as_sensing
-from dmatorch.system.hardware import DMA, phases_on
+from dmatorch.system import Arc, ArcBeamformer, DiscreteBeamformer, Sensing, as_sensing
+from dmatorch.system.hardware import DMA
 
 _ON_CIRCLE = 1e-5
 _MEANINGS = {
@@ -27,37 +28,51 @@ _MEANINGS = {
 
 
 def export_receiver(
-    source: StrPath, out: StrPath, *, array: StrPath | None = None, device: str = "cpu"
+    source: StrPath,
+    out: StrPath,
+    *,
+    array: StrPath | None = None,
+    overwrite: bool = False,
+    device: str = "cpu",
 ) -> str:
     """Write the tables of the receiver saved in `source`, and return a summary.
 
     `array` names a description, which takes the place of the receiver's own array. A CSV file
-    holds one matrix, so F goes to `out` and each other table to a file beside it.
+    holds one matrix, so F goes to `out` and each other table to a file beside it. Nothing in
+    those shows who wrote them, so they are replaced or deleted only with `overwrite`.
     """
     target = check_output_path(out, (".csv", *SUFFIXES))
     dma, inputs = (None, []) if array is None else read_description(array)
-    check_not_input(out, [source, *inputs])
+    is_csv = target.suffix.lower() == ".csv"
+    paths = {
+        name: target.with_stem(f"{target.stem}_{name}") if is_csv and name != "F" else target
+        for name in _MEANINGS
+    }
+    for path in paths.values():
+        check_not_input(path, [source, *inputs])
+    taken = [path for path in dict.fromkeys(paths.values()) if path.exists()]
+    if taken and not overwrite and not _is_export(target):
+        raise FileExistsError(
+            f"exporting would replace or delete {', '.join(map(str, taken))}; give another name, "
+            "or --overwrite"
+        )
     receiver = load_without_prior(source)
     try:
         tables = _tables(receiver.beamformer.to(device), dma or receiver.dma)
     except ValueError as error:
         raise ValueError(f"{source} does not suit {array or 'its own array'}: {error}") from error
-    meanings, paths = dict(_MEANINGS), dict.fromkeys(_MEANINGS, target)
+    meanings = dict(_MEANINGS)
     P, N = next(iter(tables.values())).shape[-2:]
-    is_csv = target.suffix.lower() == ".csv"
     if "applied_weights" in tables and (applied := tables["applied_weights"]).ndim == 3:
         layout = "row k * P + p is subcarrier k in state p" if is_csv else "K x P x N"
         meanings["applied_weights"] += f"; {layout}"
         tables["applied_weights"] = applied.flatten(0, 1) if is_csv else applied
     if is_csv:
-        paths |= {name: target.with_stem(f"{target.stem}_{name}") for name in list(paths)[1:]}
         with ExitStack() as stack:  # The files replace earlier ones only if all were written.
             for name, table in tables.items():
-                check_not_input(paths[name], [source, *inputs])
                 write_arrays(stack.enter_context(atomic_path(paths[name])), {name: table})
-        for name, path in paths.items():
-            if name not in tables and path.exists():
-                warnings.warn(f"{path} is left from before, and is not for this F", stacklevel=2)
+            for name in paths.keys() - tables.keys():  # Else it would pass for this F's.
+                paths[name].unlink(missing_ok=True)
     else:
         write_stored(out, "export", tables)
     lines = [f"{source}: P = {P} states, N = {N} elements"]
@@ -67,6 +82,12 @@ def export_receiver(
     elif "phases" not in tables:
         lines.append("No phases: the weights do not lie on the Lorentzian circle")
     return "\n".join(lines)
+
+
+def _is_export(path: Path) -> bool:
+    with suppress(ValueError, OSError), ArrayFile(path) as file:
+        return stored_kind(file, path) == "export"
+    return False
 
 
 @torch.no_grad()
@@ -89,8 +110,8 @@ def _tables(beamformer: torch.nn.Module, dma: torch.nn.Module | None) -> dict[st
         tables["state_indices"] = beamformer.indices
         tables["state_table"] = beamformer.table.to(torch.complex128)
     if isinstance(dma, DMA):  # Its limits, and its numbers for the states, are the controller's.
-        if dma.arc is not None:
-            tables["phases"] = phases_on(F, dma.arc)
+        if isinstance(dma.elements, Arc):
+            tables["phases"] = dma.elements.phases(F)
         if dma.table is not None:
             tables |= {"state_indices": dma.states(F), "state_table": dma.table.to(F)}
         if dma.biases is not None:

@@ -5,7 +5,6 @@ takes its state. `_upgrades.py` turns the files of earlier releases into today's
 """
 
 import copy
-import dataclasses
 import math
 import pickle
 import zipfile
@@ -27,17 +26,16 @@ from dmatorch.system.hardware import DMA
 
 CHECKPOINT_KEY = "dmatorch_receiver"
 _FORMAT, _VERSION = "dmatorch.receiver", 3
-
-
-def _public(package: Any, suffix: str) -> dict[str, Any]:
-    names = [name for name in package.__all__ if name.endswith(suffix)]
-    return {name.removesuffix(suffix).lower(): getattr(package, name) for name in names}
-
-
-# A file calls an SBLPrior "sbl", so renaming a public class needs an upgrade.
-_KINDS = {
-    "beamformer": _public(system, "Beamformer"),
-    "prior": _public(priors, "Prior"),
+_TRAINED_FOR = ("shape", "waveguide", "unit", "frames", "unrecorded", "setting", "link")
+# Files hold these names, so a changed one needs an upgrade.
+_KINDS: dict[str, Mapping[str, Any]] = {
+    "beamformer": {
+        "lorentzian": system.LorentzianBeamformer,
+        "arc": system.ArcBeamformer,
+        "discrete": system.DiscreteBeamformer,
+        "fixed": FixedBeamformer,
+    },
+    "prior": priors.BUILT_IN,
     "dma": {"dma": DMA},
 }
 
@@ -124,7 +122,7 @@ def receiver_record(receiver: Any) -> dict[str, Any]:
     else:
         kind = type(receiver).__name__
         raise TypeError(f"expected a DMAParafacReceiver or an OFDMReceiver, got {kind}")
-    constellation = None
+    constellation, trained_for = None, receiver.trained_for
     if (points := receiver.constellation) is not None:
         kind = "qam" if isinstance(points, QAM) else "psk"
         constellation = {"kind": kind, "order": points.order, "labels": points.labels}
@@ -135,7 +133,7 @@ def receiver_record(receiver: Any) -> dict[str, Any]:
         "num_iterations": receiver.num_iterations,
         "constellation": constellation,
         **{role: _describe(role, getattr(receiver, role)) for role in _KINDS},
-        "trained_for": dataclasses.asdict(receiver.trained_for),
+        "trained_for": _snapshot({name: getattr(trained_for, name) for name in _TRAINED_FOR}),
         "state": _snapshot(receiver.state_dict()),
     }
     if record["beamformer"]["kind"] == "custom":  # So that F can be read without its class.
@@ -158,8 +156,11 @@ def restore_receiver(record: object, origin: str, **own: nn.Module | None) -> An
         if record["beamformer"]["kind"] != "custom":
             _check_beamformer_size(record["beamformer"]["arguments"], state)
         beamformer, prior, dma = (_build(role, record[role], own.get(role)) for role in _KINDS)
-        receiver = _layer(record, beamformer, prior)
-        # Set afterwards, so that the prior keeps exactly the array that it was saved with.
+        own_state = {key: x for key, x in state.items() if key.startswith("beamformer.")}
+        nn.ModuleDict({"beamformer": beamformer}).load_state_dict(own_state, assign=True)
+        # A layer joins its array with its prior's, but a stored ArrayPrior keeps the one it had.
+        joined = None if isinstance(prior, priors.ArrayPrior) else dma
+        receiver = _layer(record, beamformer, prior=prior, dma=joined)
         receiver.dma = dma
         receiver.trained_for = stored_trained_for(record)
         receiver.load_state_dict(state, assign=True)
@@ -171,11 +172,11 @@ def stored_trained_for(record: Mapping[str, Any]) -> priors.TrainedFor:
     return priors.TrainedFor(**_current(record, "the checkpoint")["trained_for"])
 
 
-def _layer(record: Mapping[str, Any], beamformer: nn.Module, prior: nn.Module | None) -> Receiver:
+def _layer(record: Mapping[str, Any], beamformer: nn.Module, **parts: Any) -> Receiver:
     depth = check_limit("num_iterations", record["num_iterations"], "depth", minimum=0)
     if points := record["constellation"]:
         points = {"qam": QAM, "psk": PSK}[points["kind"]](points["order"], labels=points["labels"])
-    options = {"num_iterations": depth, "constellation": points, "prior": prior}
+    options = {"num_iterations": depth, "constellation": points, **parts}
     if record["kind"] == "parafac":
         return DMAParafacReceiver(beamformer, rank_one=record["rank_one"], **options)
     grid = ResourceGrid(**record["grid"])
@@ -218,7 +219,9 @@ def _check_beamformer_size(arguments: Mapping[str, Any], state: Mapping[str, Any
     """A damaged size must not take memory. Priors see to that themselves."""
     P = check_limit("num_states", arguments["num_states"], "states")
     N = check_limit("num_elements", arguments["num_elements"], "elements")
-    needed = max(P * N * math.prod(arguments.get("leading_axes", ())), arguments.get("table_size", 0))
+    needed = max(
+        P * N * math.prod(arguments.get("leading_axes", ())), arguments.get("table_size", 0)
+    )
     if needed > sum(x.numel() for key, x in state.items() if key.startswith("beamformer.")):
         raise RuntimeError(f"its beamformer has fewer weights than {arguments} need")
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from dmatorch._core.paths import StrPath
 from dmatorch._version import __version__
-from dmatorch.files._array_file import ArrayFile
-from dmatorch.files._frames import Frames
+from dmatorch.files._array_file import ArrayFile, Frames
 from dmatorch.files._writers import write_arrays
 
 SUFFIXES = (".npz", ".mat")

@@ -3,22 +3,23 @@
 import csv
 import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from dmatorch._core.recipes import decode_text
-from dmatorch.files._cells import ends_in_value, is_label, may_be_value, parse_number
-from dmatorch.files._columns import Table, kind, pairs
-from dmatorch.files._margins import (
-    COUNTER_NAME,
-    Row,
-    check_counters,
-    counts,
-    data_columns,
-    doubt_totals,
-    without_notes,
-    without_summaries,
+from dmatorch.files._columns import (
+    Table,
+    ends_in_value,
+    is_label,
+    kind,
+    may_be_value,
+    pairs,
+    parse_number,
 )
+
+# As a first line, this says that no row or column numbers or sums up the others.
+ALL_DATA = "# all data"
 
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f", "--  ", "\ufeff\u200b\x1a")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
@@ -27,8 +28,25 @@ _COMMENT = re.compile(r"\s*(%|!|//|#(?!N/A|[A-Z/0]+[!?]|#+\s*($|[,;\t])))")
 _SPACED_CELL = re.compile(r'"[^"]*"|\([^()]*\)(?!\S)|\S+(?:\s+[+-]\s+\S+)?')
 _RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*")
 _UNIT = re.compile(r"[\[(]?(?:m?v|ma|pf|[kmg]?hz|db|deg(?:rees?)?|rad(?:ians?)?|°|lin)[\])]?", re.I)
+_COUNTER_NAME = re.compile(r"|unnamed: 0|#|id|idx|index|row|no\.?|[npl]|state|element", re.I)
+_SUMMARY = re.compile(
+    r"(?:grand |sub-?|all |column |row )?(?:totals?|sum|mean|average|avg|median|count|"
+    r"std\.? ?(?:dev\.?)?|stdev|standard deviation|summe|gesamt|mittelwert|somme|moyenne|suma|Σ)"
+    r"(?: \(?(?:of )?[a-z ]+\)?)?[.:]?",
+    re.IGNORECASE,
+)
+_EXTREME = re.compile(r"(?:min|max)(?:imum)?[.:]?", re.IGNORECASE)
+_BRACKET = re.compile(r"(?:BEGIN(?:\s+\w+)?|END)[\s,;]*")  # Around an analyser's rows.
 
 Lines = list[tuple[int, str]]
+
+
+class Row(NamedTuple):
+    """One line of a table."""
+
+    line: int
+    cells: list[str]  # Without the empty ones at the end.
+    width: int  # With them.
 
 
 def parse_table(data: bytes) -> Table:
@@ -65,7 +83,7 @@ def parse_table(data: bytes) -> Table:
             errors.append(error)
     if not readings:
         raise errors[0 if any("," in line for line in sample[-2:]) else 1]
-    (table, header, _), other = readings[0], readings[-1].numbers
+    (table, header), other = readings[0], readings[-1].numbers
     if errors and all(
         re.fullmatch(r"\s*[+-]?\d+,\d+\s*", line) for _, line in lines[-len(table) :]
     ):
@@ -89,7 +107,9 @@ def _lines(text: str) -> tuple[Lines, Lines]:
         if comment := _COMMENT.match(line):
             if not begun:
                 remarks = [*remarks[-2:], (number, line[comment.end() :].strip())]
-        elif line.strip() and (begun or not (lines and _RULE.fullmatch(line))):
+        elif _BRACKET.fullmatch(line) or (lines and not begun and _RULE.fullmatch(line)):
+            continue
+        elif line.strip():
             lines.append((number, line))
             begun = begun or bool(re.match(r"[\s\"(+-]*\.?\d", line))
     return lines, remarks
@@ -115,9 +135,9 @@ def _split(lines: Lines, delimiter: str) -> list[Row]:
 
 
 def _read(lines: Lines, remarks: Lines, delimiter: str) -> Table:
-    rows = without_summaries(_split(lines, delimiter))
+    rows = _without_summaries(_split(lines, delimiter))
     if delimiter != " ":  # Between spaces, the words of a title would pass for names of columns.
-        rows = without_notes(rows)
+        rows = _without_notes(rows)
     first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
     if first is None:
         raise ValueError("it holds no rows of numbers")
@@ -130,7 +150,7 @@ def _read(lines: Lines, remarks: Lines, delimiter: str) -> Table:
         header = _loose_header(sorted(above + remarks), delimiter, width)
     elif first > 1 and len(headings[-2].cells) == width and _are_units(header):
         header = [f"{name} [{unit}]" for name, unit in zip(headings[-2].cells, header, strict=True)]
-    columns = data_columns(header, rows)
+    columns = _data_columns(header, rows)
 
     values = [_numbers(row, columns, first=row is rows[0]) for row in rows]
     for row in rows:
@@ -141,8 +161,13 @@ def _read(lines: Lines, remarks: Lines, delimiter: str) -> Table:
             )
     table = np.array(values)
     _check_decimal_marks(rows, columns)
-    check_counters([row.cells[columns] for row in rows], table, header[columns])
-    return Table(table, header[columns], doubt_totals(table, rows[-1].line))
+    if not any(remark.lower().startswith(ALL_DATA[2:]) for _, remark in remarks):
+        cells = [row.cells[columns] for row in rows]
+        if doubt := doubtful_margin(cells, table, header[columns]):
+            raise ValueError(
+                f"{doubt}; delete it, or if it is data add the first line '{ALL_DATA}'"
+            )
+    return Table(table, header[columns])
 
 
 def _loose_header(above: Lines, delimiter: str, width: int) -> list[str]:
@@ -175,7 +200,7 @@ def _is_heading(row: Row, last: Row) -> bool:
         return False
     corner, *rest = row.cells
     has_index = last.cells[0].isdecimal() or is_label(last.cells[0])
-    if rest and has_index and COUNTER_NAME.fullmatch(corner) and counts(rest):
+    if rest and has_index and _COUNTER_NAME.fullmatch(corner) and _counts(rest):
         return True  # Numbered columns, as pandas writes them.
     # A title such as "Run 3, 28 GHz" holds numbers, but starts with a word and is no full row.
     is_labelled_row = len(row.cells) == len(last.cells) or is_label(last.cells[0])
@@ -204,3 +229,125 @@ def _check_decimal_marks(rows: list[Row], columns: slice) -> None:
             f"line {comma[0]} has {comma[1]!r} and line {point[0]} has {point[1]!r}; "
             "use one decimal mark, and no thousands separators"
         )
+
+
+def _without_summaries(rows: list[Row]) -> list[Row]:
+    """`rows` less those named like "Total" or "Mean". A state may be named "max", among others."""
+    kept: list[Row] = []
+    begun = summarised = False
+    for row in rows:
+        name = next(cell for cell in row.cells if cell)
+        numeric = parse_number(row.cells[-1]) is not None
+        if _SUMMARY.fullmatch(name) and (begun or numeric):
+            summarised = begun
+        elif _EXTREME.fullmatch(name) and (summarised or _holds_extremes(row, kept, name)):
+            summarised = True
+        else:
+            kept.append(row)
+            begun |= numeric
+    return kept
+
+
+def _holds_extremes(row: Row, above: list[Row], name: str) -> bool:
+    """Whether each number in `row` is the least, or the greatest, of several above it."""
+    extreme, found = min if name.lower().startswith("min") else max, []
+    for column, cell in enumerate(row.cells):
+        if isinstance(value := parse_number(cell), float):
+            cells = (parse_number(c) for other in above for c in other.cells[column:][:1])
+            numbers = [number for number in cells if isinstance(number, float)]
+            found.append(len(numbers) > 1 and value == extreme(numbers))
+    return bool(found) and all(found)
+
+
+def _without_notes(rows: list[Row]) -> list[Row]:
+    """`rows` less the later columns that have a name above them, and only words below it."""
+    top = len(rows) - 1
+    while top > 0 and any(
+        parse_number(cell) is not None and cell.lower() != "i" for cell in rows[top].cells
+    ):
+        top -= 1
+    notes = set()
+    for column, name in enumerate(rows[top].cells if rows else ()):
+        if column and is_label(name) and not kind(name):
+            cells = [cell for row in rows[top + 1 :] for cell in row.cells[column:][:1] if cell]
+            if cells and all(is_label(cell) and not may_be_value(cell) for cell in cells):
+                notes.add(column)
+    if not notes:
+        return rows
+    kept = ([c for i, c in enumerate(row.cells) if i not in notes] for row in rows[top:])
+    pruned = zip(rows[top:], kept, strict=True)
+    return rows[:top] + [Row(row.line, cells, len(cells)) for row, cells in pruned if any(cells)]
+
+
+def _data_columns(header: list[str], rows: list[Row]) -> slice:
+    """The columns after any empty ones and the rows' names or numbers, and before any totals."""
+    start = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
+    if any(len(row.cells) < start + 2 for row in rows):
+        return slice(start, None)
+    column, names = [row.cells[start] for row in rows], header[start:]
+    numbers_rows = names and (
+        _COUNTER_NAME.fullmatch(names[0]) or (not kind(names[0]) and all(map(kind, names[1:])))
+    )
+    start += bool((numbers_rows and _counts(column)) or all(map(is_label, column)))
+    summed = len(header) > start + 2 and _SUMMARY.fullmatch(header[-1]) and not kind(header[-1])
+    return slice(start, -1 if summed else None)
+
+
+def _counts(cells: list[str]) -> bool:
+    """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
+    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
+
+
+def doubtful_margin(cells: list[list[str]], table: np.ndarray, header: list[str]) -> str | None:
+    """The row or column, if any, that has no name but seems to number or to sum up the others."""
+    column = [row[0] for row in cells]
+    if table.shape[1] == 1 and not header and _is_pandas_header(column, table[:, 0]):
+        return "the first row is a bare 0, as in the header that pandas writes"
+    if min(table.shape) > 1 and not (header and kind(header[0])):
+        # Among small whole numbers, such as the indices of states, a short count is likely data.
+        whole = not header and all(re.fullmatch(r"[+-]?\d+", cell) for row in cells for cell in row)
+        for line, edge, rest, least in (
+            ("row", [] if header else cells[0], table[1:], 2),
+            ("column", column, table[:, 1:], 3),
+        ):
+            if len(edge) >= (4 if whole and abs(rest).max() < 16 else least) and _counts(edge):
+                return f"the first {line} counts {', '.join(edge[:3])}, as if it were a numbering"
+    for line, numbers in (("row", table), ("column", table.T)):
+        for place, part in (("last", numbers), ("second last", numbers[:-1])):
+            if (place == "last" or part.shape[1] > 1) and (total := _total_in_last_row(part)):
+                return f"the {place} {line} is the {total} of those before it"
+    return None
+
+
+def _is_pandas_header(cells: list[str], values: np.ndarray) -> bool:
+    """Whether a leading 0 may head the cells below it, which pandas would spell all alike."""
+    first, *rest = cells
+    if first != "0" or not rest:
+        return False
+    if all(cell.startswith("(") or (cell.endswith("j") and "+" not in cell) for cell in rest):
+        return True
+    steps = np.diff(values)
+    continues = bool(np.allclose(steps, steps[0], rtol=1e-2))
+    if all(re.fullmatch(r"-?\d+[.,]\d+(e.\d+)?|\de-\d+", cell) for cell in rest):
+        return not continues or any(cell.endswith((".0", ",0")) for cell in rest)
+    if all(re.fullmatch(r"-?\d+", cell) for cell in rest) and not continues:
+        return abs(values).max() >= 16 or (len(set(rest)) == len(rest) > 2 and "0" in rest)
+    return False
+
+
+@np.errstate(all="ignore")
+def _total_in_last_row(numbers: np.ndarray) -> str | None:
+    wide = numbers.shape[1] > 2  # Then a match is no chance, even of few or rounded numbers.
+    if len(numbers) < (3 if wide else 4) or len(np.unique(numbers)) <= 2:
+        return None
+    # Even steps, such as 0, 90, 180, 270, add up by chance, and so do two numbers among zeros.
+    size = abs(numbers[:-1]).sum(0)
+    telling = abs(np.diff(np.sort(numbers, axis=0), n=2, axis=0)).max(0) > 1e-3 * size
+    telling &= wide | (np.count_nonzero(numbers[:-1], axis=0) > 2)
+    tolerance = 2e-3 if telling.sum() > 2 else 2e-4
+    telling[0] &= telling.sum() < 3  # The first column may hold a bias, which nobody adds up.
+    for name, count in (("sum", 1), ("mean", len(numbers) - 1)):
+        equal = abs(numbers[:-1].sum(0) - count * numbers[-1]) < tolerance * size
+        if telling.any() and equal[telling].all():
+            return name
+    return None

@@ -1,4 +1,4 @@
-"""All that the receivers of earlier releases need: one step from each format version to the next."""
+"""All that the receivers of earlier releases need: a step from each version to the next."""
 
 import copy
 import math
@@ -42,6 +42,7 @@ def _to_version_3(record: Record) -> Record:
     trained, in_use = from_pairs(state.pop("waveguide_pairs"))
     if prior["kind"] in ("geometric", "sbl", "somp"):
         prior["array"] = _array(prior["arguments"], in_use, record["dma"])
+        trained_for["waveguide"] = prior["array"]["waveguide"]
     elif trained.any():
         trained_for["waveguide"] = trained
         trained_for["unit"] = None if torch.equal(trained, in_use) else in_use

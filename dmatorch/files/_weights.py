@@ -78,22 +78,23 @@ def as_weights(array: torch.Tensor, path: StrPath, values: str | None) -> torch.
     dtype = torch.complex64 if array.dtype == torch.float32 else torch.complex128
     if values == "weights":
         return array.to(dtype)
-    if doubt := _doubt_unit(array.double(), values):
-        warnings.warn(f"{path}: {doubt}", stacklevel=3)
+    check_angles(array.double(), values, str(path))
     phases = array.double().deg2rad() if values == "degrees" else array.double()
     return ((1j + torch.exp(1j * phases)) / 2).to(dtype)
 
 
-def _doubt_unit(angles: torch.Tensor, values: str) -> str | None:
+def check_angles(angles: torch.Tensor, values: str, origin: str) -> None:
+    """Refuse "degrees" or "phases" (radians) whose range belongs to another unit."""
     low, high, peak = float(angles.min()), float(angles.max()), float(angles.abs().max())
     unit = "degrees" if values == "degrees" else "radians"
-    seen = f"the phases were stated to be {unit}, but run from {low:g} to {high:g}"
+    seen = f"{origin}: the phases were stated to be {unit}, but run from {low:g} to {high:g}"
     if 0 < peak < 16 and low >= 0 and (angles == angles.round()).all():
-        return f"{seen} in whole numbers; if they number the states, look the weights up first"
-    if values == "degrees":
-        return f"{seen}; if they are radians, state phases" if 0 < peak < 6.3 else None
+        raise ValueError(
+            f"{seen} in whole numbers; if they number the states, look the weights up first"
+        )
+    if values == "degrees" and 0 < peak < 6.3:
+        raise ValueError(f"{seen}, as radians do; convert them, or give complex weights")
     # Radians that were never wrapped, as in a DFT, are whole fractions of a turn.
     steps = (angles * count / math.tau for count in (64, *angles.shape[-2:]))
-    if peak < 6.3 or any((step - step.round()).abs().max() < 2e-3 for step in steps):
-        return None
-    return f"{seen}; if they are degrees, state degrees"
+    if values == "phases" and peak > 20 and all((x - x.round()).abs().max() > 2e-3 for x in steps):
+        raise ValueError(f"{seen}; if they are degrees, state degrees, and if not, wrap them")

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from dmatorch._core.paths import StrPath, atomic_path, check_output_path
+from dmatorch.files._tables import ALL_DATA, doubtful_margin
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _NEGATIVE_NUMBER = re.compile(r"-(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -123,12 +124,10 @@ def _write_table(path: StrPath, array: np.ndarray) -> None:
             f"{array.dtype} of shape {array.shape}; use .npz or .mat"
         )
     matrix = array.reshape(len(array), -1)
-    if matrix.dtype.kind in "biu":
-        matrix = matrix + 0  # Booleans become 0 and 1.
-        # A row "1,5" would also read as one number with a decimal comma; "1.0,5.0" does not.
-        # Nor does "0.0, 1.0, 2.0, 3.0" read as the numbers of the rows or the columns, or
-        # a leading 0.0 as a header.
-        counts = any(set(np.diff(edge[:4])) == {1} for edge in (matrix[0], matrix[:, 0]))
-        if counts or matrix.shape[1] == 2 or not matrix[:2].any():
-            matrix = matrix.astype(float)
-    write_csv(path, None, matrix)
+    matrix = matrix + 0 if matrix.dtype.kind == "b" else matrix
+    cells = [[_cell(value) for value in row] for row in matrix]
+    doubted = doubtful_margin(cells, matrix.astype(complex), [])
+    # A row "1,5" would also read as one number with a decimal comma; "1.0,5.0" does not.
+    if matrix.dtype.kind in "iu" and (doubted or matrix.shape[1] == 2):
+        return _write_table(path, matrix.astype(float))
+    return write_csv(path, [ALL_DATA] if doubted else None, matrix)

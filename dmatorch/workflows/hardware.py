@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from dmatorch._core.linalg import power
-from dmatorch.system.hardware import DMA, diagnose, fit_resonances
+from dmatorch.system.hardware import DMA, Resonances, diagnose, fit_near
 
 __all__ = ["describe_array", "plot_elements"]
 
@@ -47,15 +47,13 @@ def describe_array(dma: DMA) -> str:
 
 
 def plot_elements(dma: DMA) -> Figure:
-    """The measured weights of `dma` as dots, and the resonance fitted to each state as a line.
+    """The measured weights of `dma` near its band as dots, and their fitted resonances as lines.
 
     With the reference plane right, the dots lie on the lines, and on circles through 0. A delay
     that is left in them tilts the phase, and winds the circles into spirals.
     """
-    if dma.measured is None or dma.measured_frequencies is None:
-        raise ValueError("this array has no measured elements to plot")
-    fit = fit_resonances(dma.measured_frequencies, dma.measured)
-    ghz, measured = dma.measured_frequencies.numpy() / 1e9, dma.measured.numpy(force=True)
+    hertz, weights, fit = _fit(dma)
+    ghz, measured = hertz.numpy() / 1e9, weights.numpy(force=True)
     labels, S = _labels(dma), measured.shape[1]
     shown = np.unique(np.linspace(0, S - 1, _MOST_SHOWN).round().astype(int))
     dots = slice(None, None, math.ceil(len(ghz) / _MOST_DOTS))
@@ -81,12 +79,22 @@ def plot_elements(dma: DMA) -> Figure:
         if (band := dma.frequencies) is not None:
             ax.axvspan(band.min().item() / 1e9, band.max().item() / 1e9, color="0.92", zorder=0)
     magnitude.set_title("Dots: measured. Lines: fitted")
-    phase.set_title("Black: the carrier" + ". Grey: the band" * (dma.frequencies is not None))
+    phase.set_title("Black: the carrier" if band is None else "Black: the carrier. Grey: the band")
     figure.legend(loc="outside right center", title="state" if dma.biases is None else "bias")
-    doubt = diagnose(dma.measured_frequencies, dma.measured, fit)
+    doubt = diagnose(hertz, weights, fit)
     title = doubt or f"one resonance for each state leaves a misfit of {fit.misfit_db:.1f} dB"
     figure.suptitle(title[0].upper() + title[1:], fontsize=10, color="firebrick" if doubt else "k")
     return figure
+
+
+def _fit(dma: DMA) -> tuple[torch.Tensor, torch.Tensor, Resonances]:
+    """The frequencies near the band, the weights measured there, and their fit."""
+    if dma.measured is None or (hertz := dma.measured_frequencies) is None:
+        raise ValueError("this array has no measured elements to plot")
+    band = hertz.new_tensor([dma.carrier_frequency])
+    band = band if dma.frequencies is None else torch.cat([band, dma.frequencies])
+    near, fit = fit_near(hertz, dma.measured, band)
+    return hertz[near], dma.measured[near], fit
 
 
 def _elements(dma: DMA) -> str:
@@ -102,7 +110,9 @@ def _elements(dma: DMA) -> str:
     else:
         low, high = torch.as_tensor(dma.quality_factor, device="cpu").aminmax()
         parts += [f"Q = {low:g}" if low == high else f"Q from {low:g} to {high:g}"]
-    return ", ".join(parts + ["each with its own response"] * (dma.responses is not None))
+    if dma.responses is not None:
+        parts += ["each with its own response"]
+    return ", ".join(parts)
 
 
 def _coupling(dma: DMA) -> str:
@@ -119,16 +129,16 @@ def _labels(dma: DMA) -> list[str]:
 
 
 def _fitted_states(dma: DMA) -> list[str]:
-    if dma.measured is None or dma.measured_frequencies is None or dma.table is None:
+    if dma.measured is None or dma.table is None:
         return []
     try:
-        fit = fit_resonances(dma.measured_frequencies, dma.measured)
+        fit = _fit(dma)[2]
     except ValueError as error:
         return [f"\nNo fit: {error}"]
     name = "state" if dma.biases is None else "bias"
     lines = ["", f"{name:>8}  weight at the carrier  resonance (GHz)        Q"]
     for s, label in enumerate(_labels(dma)):
         fitted = f"{fit.resonances[s] / 1e9:15.3f} {fit.quality_factors[s]:8.1f}"
-        seen = fitted if fit.within_sweep[s] else "outside the sweep"
+        seen = fitted if fit.within_sweep[s] else "outside the fitted range"
         lines.append(f"{label:>8}  {dma.table[s].item():21.3f}  {seen}")
     return [*lines, f"One resonance for each state leaves a misfit of {fit.misfit_db:.1f} dB"]

@@ -22,10 +22,10 @@ def _in_a_fresh_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def export(kind, out):
+def export(kind, out, *flags):
     receiver = dmatorch.DMAParafacReceiver(BEAMFORMERS[kind](torch.Generator().manual_seed(0)))
     dmatorch.save_receiver(receiver, "rx.pt")
-    assert main(["export", "rx.pt", "--out", out]) == 0
+    assert main(["export", "rx.pt", "--out", out, *flags]) == 0
     return receiver.training_matrix.detach()
 
 
@@ -51,10 +51,20 @@ def test_state_indices_count_from_zero(capsys):
     indices = np.loadtxt("f_state_indices.csv", int, delimiter=",")
     np.testing.assert_allclose((1j + 1j * 1j**indices) / 2, F, atol=1e-6)
     np.testing.assert_array_equal(read_array("f_state_table.csv", ndim=1)[indices], F)
-    export("measured", "f.csv")
-    out, err = capsys.readouterr()
-    assert "No phases" in out
-    assert "f_state_indices.csv is left from before" in err
+    export("measured", "f.csv", "--overwrite")
+    assert "No phases" in capsys.readouterr().out
+    assert [path.name for path in Path().glob("*.csv")] == ["f.csv"]
+
+
+@pytest.mark.parametrize(
+    ("mine", "out"), [("f_phases.csv", "f.csv"), ("f_biases.csv", "f.csv"), ("f.npz", "f.npz")]
+)
+def test_a_users_file_is_neither_replaced_nor_deleted(capsys, mine, out):
+    export("bits", "other.npz")
+    write_arrays(mine, {"x": [0.5, 1.5]})
+    assert main(["export", "rx.pt", "--out", out]) == 1
+    assert mine in capsys.readouterr().err
+    assert read_array(mine, ndim=1).tolist() == [0.5, 1.5]
 
 
 def test_phases_stay_on_their_arc_and_the_file_has_a_version():
@@ -69,7 +79,7 @@ def test_one_blocked_table_leaves_the_others_as_they_were():
     export("bits", "f.npz")
     Path("f.csv").write_text("earlier")
     Path("f_state_indices.csv").mkdir()
-    assert main(["export", "rx.pt", "--out", "f.csv"]) == 1
+    assert main(["export", "rx.pt", "--out", "f.csv", "--overwrite"]) == 1
     assert Path("f.csv").read_text() == "earlier"
     assert not Path("f_phases.csv").exists()
 

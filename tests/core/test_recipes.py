@@ -27,8 +27,8 @@ BOMB = "a0: &a0 1\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" for i 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("a:\n  b: 1\nc: 2\na:\n  d: 3", "'a' is given twice, in lines 1 and 4"),
-        ("a:\n- {b: 1, 'b': 2}", "'b' is given twice"),
+        ("a:\n  b: 1\nc: 2\na:\n  d: 3", 'line 4.*duplicate key "a"'),
+        ("a:\n- {b: 1, 'b': 2}", 'duplicate key "b"'),
         ("a: 1\n---\na: 2", "line 2.*single document"),
         ("a:\n\tb: 1", "line 2"),
         ("a: !!python/object:os.getcwd []", "constructor"),

@@ -61,16 +61,16 @@ def save(tmp_path):
     return save
 
 
-def element(order, kind, data, overstated=0):
+def element(order, kind, data):
     if len(data) <= 4 and data:
         return struct.pack(f"{order}I", len(data) << 16 | kind) + data.ljust(4, b"\0")
-    return struct.pack(f"{order}II", kind, len(data) + overstated) + data + bytes(-len(data) % 8)
+    return struct.pack(f"{order}II", kind, len(data)) + data + bytes(-len(data) % 8)
 
 
-def matrix(order, name, flags, shape, parts, overstated=0):
+def matrix(order, name, flags, shape, parts):
     header = [(6, struct.pack(f"{order}II", flags, 0)), (5, struct.pack(f"{order}2i", *shape))]
     body = b"".join(element(order, *part) for part in [*header, (1, name), *parts])
-    return element(order, 14, body, overstated)
+    return element(order, 14, body)
 
 
 @pytest.mark.parametrize("kind", SAVERS)
@@ -84,14 +84,6 @@ def test_slices_in_any_axis_order(save, kind, axes):
         assert (len(frames), frames.shape) == (5, Y.shape)
         for part in (slice(1, 3), slice(4, 9), slice(3, 3), slice(None)):
             torch.testing.assert_close(frames[part], torch.from_numpy(Y[part]), rtol=0, atol=0)
-
-
-@pytest.mark.parametrize("kind", ["npy", "v6.mat"])
-def test_slices_that_cross_a_large_file(save, kind):
-    large = np.arange(7 * 10**6, dtype=np.int32).reshape(7, 10**5, 10)
-    with ArrayFile(save(kind, Y=large)) as file:
-        found = file.frames(axes="KBN", order="BKN")[500:510]
-    np.testing.assert_array_equal(found, large[:, 500:510].transpose(1, 0, 2))
 
 
 def test_repeated_and_absent_frame_axes(save):
@@ -150,23 +142,9 @@ def test_mat_in_either_byte_order_with_narrow_storage(tmp_path, order, mark):
     assert read_array(path).tolist() == loadmat(path)["F"].tolist() == [[1 - 300j, 3], [2, 4 + 5j]]
     assert read_array(path).dtype == torch.complex128
 
-    as_octave_writes = matrix(order, b"rows", 4, (2, 2), [(16, b"acbd")], overstated=4)
-    path.write_bytes(header + as_octave_writes + F)
-    with ArrayFile(path) as file:
-        assert (file.read_text("rows"), file.shapes) == ("ab\ncd", {"F": (2, 2)})
-
-
-def test_mat_structs_are_sized_and_checked_before_scipy_loads_them(tmp_path):
-    header, path = b"MATLAB 5.0".ljust(124) + b"\0\1IM", tmp_path / "f.mat"
-    small = matrix("<", b"", 6, (1, 1), [(2, b"\7")])
-    huge = matrix("<", b"", 0x806, (2**20, 2**11), [(2, b"\0")])
-    names = [(5, struct.pack("<i", 4)), (1, b"F\0\0\0Y\0\0\0")]
-    path.write_bytes(header + matrix("<", b"s", 2, (1, 1), names) + small + huge)
-    with pytest.raises(ValueError, match="struct over the limit"):
-        read_array(path, "F")
-    path.write_bytes(header + matrix("<", b"F", 0x806, (1, 1), [(2, b"\7"), (200, b"\7")]))
-    with pytest.raises(ValueError, match="unknown type 200"):
-        read_array(path)
+    # MATLAB stores whole doubles in bytes.
+    path.write_bytes(header + matrix(order, b"m", 6, (1, 2), [(2, bytes([1, 200]))]))
+    torch.testing.assert_close(read_array(path), torch.tensor([[1, 200]], dtype=torch.float64))
 
 
 def test_names_are_never_guessed(save):

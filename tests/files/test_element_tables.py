@@ -80,12 +80,12 @@ def test_a_table_is_read_by_its_header(table, header, columns, delimiter):
     np.testing.assert_allclose(read_weights(table(header, columns, delimiter), ndim=1), STATES)
 
 
-def test_angles_without_a_unit_take_the_stated_one_or_are_pointed_out(table):
-    for columns, values, unit in (("vmd", "degrees", "degrees"), ("vma", "phases", "radians")):
+def test_angles_without_a_unit_take_the_stated_one_or_are_refused(table):
+    for columns, values in (("vmd", "degrees"), ("vma", "phases")):
         path = table("volts,mag,phase", columns)
         np.testing.assert_allclose(read_weights(path, ndim=1, values=values), STATES)
-        with pytest.warns(UserWarning, match=f"read as {unit}"):
-            np.testing.assert_allclose(read_weights(path, ndim=1), STATES)
+        with pytest.raises(ValueError, match="'phase' has no unit"):
+            read_weights(path, ndim=1)
 
 
 def test_a_bias_beside_phases_gives_lorentzian_weights(table):
@@ -131,8 +131,8 @@ def test_states_may_be_named_min_and_max_and_a_column_of_totals_is_left_out(tabl
 
 
 @pytest.mark.parametrize(("name", "total"), [("sum", STATES.sum()), ("mean", STATES.mean())])
-def test_an_unnamed_total_is_pointed_out(table, name, total):
-    with pytest.warns(UserWarning, match=f"last row, line 7, is the {name}"):
+def test_an_unnamed_total_is_refused(table, name, total):
+    with pytest.raises(ValueError, match=f"last row is the {name}"):
         read_array(table("re,im", "ri", footer=f"{total.real:.5f},{total.imag:.5f}"))
 
 

@@ -51,14 +51,13 @@ BUILDERS = {
         for cls in (GeometricPrior, SBLPrior, SOMPPrior)
     },
 }
-IN_VERSION_1 = ("layer, decisions", "arc", "table")
 
 
 @pytest.mark.parametrize("kind", BUILDERS)
 def test_a_loaded_receiver_gives_the_same_estimates_and_still_trains(tmp_path, kind):
     receiver, x, path = BUILDERS[kind](), simulate(), tmp_path / "receiver.pt"
     save_receiver(receiver, path)
-    assert torch.load(path, weights_only=True)["version"] == (1 if kind in IN_VERSION_1 else 2)
+    assert torch.load(path, weights_only=True)["version"] == 3
     state = torch.get_rng_state()
     loaded = load_receiver(path)
     assert torch.equal(torch.get_rng_state(), state)
@@ -168,7 +167,7 @@ def flip_a_weight(path):
         (flip_a_weight, "checksum"),
         (lambda path: torch.save(make_layer("layer"), path), "pickled objects"),
         (lambda path: torch.save(make_layer("layer").state_dict(), path), "not a saved receiver"),
-        (lambda path: edit(path, version=3), "version 3.*upgrade"),
+        (lambda path: edit(path, version=4), "version 4.*upgrade"),
         (lambda path: edit(path, state={}), "does not hold the receiver"),
     ],
 )

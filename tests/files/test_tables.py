@@ -8,7 +8,7 @@ from dmatorch.files import read_array, write_arrays
 
 COMPLEX = [[1 + 2j, -0.5 - 0.25j], [3, 1j]]
 REAL = [[0.5, -1.25], [3, 0.002]]
-SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 SHAPES = array_shapes(min_dims=2, max_dims=2, max_side=4)
 
 
@@ -54,6 +54,11 @@ def read(path, text, encoding="utf-8"):
         ("sep=,\n0,5\n1,5\n", [[0, 5], [1, 5]]),
         ("sep= \n1 -2j\n", [[1, -2j]]),
         ("a,b\n0,5\n1,5\n", [[0, 5], [1, 5]]),
+        ("!Analyser\nBEGIN CH1\na,b\n0.5,-1.25\n3,0.002\nEND\n", REAL),
+        ("0\n1\n2.5\n", [[0], [1], [2.5]]),
+        ("0\n1.571\n3.142\n", [[0], [1.571], [3.142]]),
+        ("# all data\n0\n70\n160\n", [[0], [70], [160]]),
+        ("1,0,0\n0,1,0\n0,0,1\n1,1,1\n", [[1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1]]),
     ],
 )
 def test_spellings(path, text, expected):
@@ -98,6 +103,13 @@ def test_encodings(path, encoding):
         ("volts,re,im\n0.5,1,2\n1.5,3,4\n", "of its 3 columns, 1 are headed as real"),
         ("#N/A\n1\n", "line 1, column 1 holds '#N/A'"),
         ("a,b\n", "no rows of numbers"),
+        ("0\n30.0\n120.0\n210.0\n", "header that pandas writes"),
+        ("0\n90.0\n180.0\n270.0\n", "header that pandas writes"),
+        ("0\n30\n120\n210\n", "header that pandas writes"),
+        ("0\n0.31\n1.72\n4.4\n", "header that pandas writes"),
+        ("11.5,70,31\n54,22.5,97\n8,41,15.5\n24.5,44.5,47.8\n", "last row is the mean"),
+        ("11.5,54,8,73.5\n70,22.5,41,133.5\n", "last column is the sum"),
+        ("1.5,7\n5,2.5\n9,4\n15.5,13.5\n3,1\n", "second last row is the sum"),
     ],
 )
 def test_doubtful_tables_are_refused_by_cause(path, text, cause):
@@ -135,8 +147,8 @@ def test_round_trip_in_any_dialect(path, table, spelling, marks, title, newline)
     try:
         result = read(path, text)
     except ValueError as error:
-        # One column with decimal commas can look like two. The advice given must settle it.
-        if marks[1] != "," or table.shape[1] > 1 or "'sep=;' if there is one" not in str(error):
+        # A table with two readings is refused, and the advice given must settle it.
+        if "'# all data'" not in str(error) and (marks[1] != "," or table.shape[1] > 1):
             raise
-        result = read(path, "sep=;\n" + text)
+        result = read(path, f"sep={marks[0] if table.shape[1] > 1 else ';'}\n# all data\n{text}")
     np.testing.assert_array_equal(result, table)

@@ -6,7 +6,7 @@ import torch
 from scipy.io import savemat
 
 from dmatorch.cli._channel_flags import add_channel_flags, read_channel_flags
-from dmatorch.files import read_channels, read_weights
+from dmatorch.files import read_channels, read_weights, write_channels
 
 pytestmark = pytest.mark.filterwarnings("error")
 H = np.arange(1, 121).reshape(4, 5, 6) * (1 + 2j)
@@ -111,15 +111,18 @@ def test_channel_flags(npy, capsys):
     [
         (np.arange(0, 360, 45), "phases", "from 0 to 315; if they are degrees"),
         ([-170.2, 3.5, 91.0], "phases", "if they are degrees"),
-        ([0, 1.571, 3.142], "degrees", "if they are radians"),
+        ([0, 1.571, 3.142], "degrees", "as radians do"),
         ([0, 1, 2, 3], "phases", "if they number the states"),
-        ([0.03j, 0.01], None, "magnitude 0.03.* 30 dB lower"),
-        ([100, 45], "weights", "magnitude 100.* 40 dB higher"),
     ],
 )
-def test_a_doubtful_unit_or_scale_is_pointed_out(npy, stored, values, doubt):
-    with pytest.warns(UserWarning, match=doubt):
+def test_angles_in_another_unit_are_refused(npy, stored, values, doubt):
+    with pytest.raises(ValueError, match=doubt):
         read_weights(npy(stored), ndim=1, values=values)
+
+
+def test_a_table_far_from_unit_scale_says_what_that_does_to_the_snr(npy):
+    with pytest.warns(UserWarning, match=r"magnitude 0\.03.* 30 dB lower"):
+        read_weights(npy([0.03j, 0.01]), ndim=1)
 
 
 def test_unwrapped_radians_and_a_weak_waveguide_are_not_doubted(npy):
@@ -146,9 +149,9 @@ def test_rows_counted_from_the_bottom_on_a_non_square_array(npy):
         ((1, 16, 64), {"axes": "BBNK"}, "no axis for K"),
     ],
 )
-def test_axes_that_the_shape_makes_unlikely_are_questioned(tmp_path, shape, options, doubt):
+def test_axes_that_the_shape_makes_unlikely_must_be_stated(tmp_path, shape, options, doubt):
     savemat(tmp_path / "h.mat", {"H": np.full(shape, 1j)})
-    with pytest.warns(UserWarning, match=doubt):
+    with pytest.raises(ValueError, match=doubt):
         read_channels(tmp_path / "h.mat", **options)
     assert read_channels(tmp_path / "h.mat", axes="BKN").channels.shape == shape
 
@@ -156,3 +159,23 @@ def test_axes_that_the_shape_makes_unlikely_are_questioned(tmp_path, shape, opti
 def test_more_elements_than_the_limit_are_refused(npy):
     with pytest.raises(ValueError, match=r"N in .* under the axes BKN is too large"):
         read_channels(npy(np.ones((1, 1, 20_000), np.complex64)))
+
+
+@pytest.mark.parametrize("name", ["h.npz", "h.mat"])
+def test_written_sequences_come_back_with_their_motion(tmp_path, name):
+    sequences = torch.from_numpy(np.stack([H, 0 * H, 2 * H]))
+    sequences[0, 1] = 0  # A blocked frame keeps its place in time.
+    write_channels(tmp_path / name, sequences, speed=(1, 8), frame_interval=250e-6)
+    found = read_channels(tmp_path / name)
+    assert torch.equal(found.channels, sequences[[0, 2]])
+    assert (found.skipped, found.speed, found.frame_interval) == (1, (1, 8), 250e-6)
+    write_channels(tmp_path / name, sequences[2, :1])
+    assert torch.equal(read_channels(tmp_path / name).channels, sequences[2, :1])
+
+
+def test_a_time_axis_may_stand_anywhere_but_is_never_guessed(npy):
+    sequences = np.stack([H, 2 * H])
+    path = npy(sequences.transpose(0, 3, 2, 1))
+    np.testing.assert_array_equal(read_channels(path, axes="BNKT").channels, sequences)
+    with pytest.raises(ValueError, match="BTKN for sequences"):
+        read_channels(path)

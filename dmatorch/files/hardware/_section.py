@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from dmatorch.files._array_file import read_array
-from dmatorch.files._cells import parse_number
+from dmatorch.files._columns import parse_number
 
 
 class Section:
@@ -19,7 +19,7 @@ class Section:
     """
 
     def __init__(self, name: str, content: Any, keys: Sequence[str], files: list[Path]) -> None:
-        self._prefix, self.files = f"{name}." * bool(name), files
+        self._prefix, self.files = (f"{name}." if name else ""), files
         if not isinstance(content, dict):
             raise ValueError(f"{name} must hold the keys {', '.join(keys)}, got {content!r:.40}")
         for key in content:
@@ -71,6 +71,8 @@ class Section:
         if not isinstance(value, str):
             raise ValueError(f"{self.name(key)} must name a file, got {value!r:.40}")
         self.files.append(self.files[0].parent / Path(value.replace("\\", "/")).expanduser())
+        if not self.files[-1].is_file():
+            raise FileNotFoundError(f"cannot read {self.files[-1]}: there is no such file")
         return self.files[-1]
 
     def reference(self, key: str, *options: str) -> tuple[Path, dict[str, str]] | None:

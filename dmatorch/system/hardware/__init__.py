@@ -7,6 +7,7 @@ from dmatorch.system.hardware._resonances import Resonances, fit_resonances
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.system.hardware._physics import interpolated as interpolated
 from dmatorch.system.hardware._resonances import diagnose as diagnose
+from dmatorch.system.hardware._resonances import fit_near as fit_near
 
 __all__ = ["DMA", "Resonances", "fit_resonances"]
 

@@ -10,7 +10,9 @@ from dmatorch.system.hardware._checks import Values, checked
 
 _MOST_VALUES = 2**21
 _FEWEST_FREQUENCIES = 5
-_POOR_DB = -20.0  # A misfit above this is worth a warning.
+_GOOD_DB = -20.0  # A misfit below this is as good as measurements are,
+_POOR_DB = -15.0  # and one above this leaves the gain unknown.
+_MARGINS = (0.1, 0.05, 0.025)  # Around a band, as shares of its centre.
 _EXPLAINS_DB = 6.0  # What a delay must take off the misfit to be named as its cause.
 
 
@@ -57,18 +59,39 @@ def fit_resonances(frequencies: Values, responses: Values) -> Resonances:
     return _fit(*_sweep(frequencies, responses), free_delay=False)[0]
 
 
+def fit_near(
+    frequencies: torch.Tensor, responses: torch.Tensor, band: torch.Tensor
+) -> tuple[torch.Tensor, Resonances]:
+    """Which `frequencies` lie near `band`, and the fit to those alone.
+
+    Further away, a real element has other modes and its measurement has nulls. The margin is the
+    widest of a few within which one resonance describes each state.
+    """
+    distance = torch.maximum(band.min() - frequencies, frequencies - band.max()) / band.mean()
+    least = distance.sort().values[: 2 * _FEWEST_FREQUENCIES][-1].item()
+    fits = []
+    for margin in _MARGINS:
+        near = distance <= max(margin, least)
+        fits.append((near, fit := fit_resonances(frequencies[near], responses[near])))
+        if fit.misfit_db < _GOOD_DB or _delay(frequencies[near], responses[near], fit):
+            return fits[-1]
+    return min(fits, key=lambda pair: pair[1].misfit_db)
+
+
 def diagnose(frequencies: Values, responses: Values, fit: Resonances) -> str | None:
     """What to tell the owner of a measurement that `fit` describes poorly."""
-    if fit.misfit_db < _POOR_DB - 10:
+    seen = f"one resonance for each state leaves a misfit of {fit.misfit_db:.1f} dB"
+    if delay := _delay(frequencies, responses, fit):
+        return f"{seen}, as the reference plane is off: add {delay:.4g} s to the stated delay"
+    return f"{seen}, which no delay explains" if fit.misfit_db > _POOR_DB else None
+
+
+def _delay(frequencies: Values, responses: Values, fit: Resonances) -> float | None:
+    """The delay that accounts for the misfit, if one does."""
+    if fit.misfit_db < _GOOD_DB - 5:
         return None
     moved, delay = _fit(*_sweep(frequencies, responses), free_delay=True)
-    seen = f"one resonance for each state leaves a misfit of {fit.misfit_db:.1f} dB"
-    if moved.misfit_db < min(fit.misfit_db - _EXPLAINS_DB, _POOR_DB / 2):
-        return (
-            f"{seen}, and of {moved.misfit_db:.1f} dB with the reference plane moved: "
-            f"add {delay:.4g} s to the measurement's delay"
-        )
-    return f"{seen}, which no delay explains" if fit.misfit_db > _POOR_DB else None
+    return delay if moved.misfit_db < min(fit.misfit_db - _EXPLAINS_DB, _POOR_DB) else None
 
 
 def _sweep(frequencies: Values, responses: Values) -> tuple[np.ndarray, np.ndarray]:

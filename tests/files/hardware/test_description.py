@@ -106,15 +106,21 @@ def test_the_pitch_follows_from_the_spacing():
     assert dma.waveguide.tolist() == pytest.approx([1, -1j])
 
 
+def test_a_pitch_confirms_a_spacing_that_looks_like_a_length():
+    dma = described("shape: [1, 2]\nspacing: 3\nwaveguide: {pitch: 0.032}")
+    write_dma(dma, "b.yaml")
+    assert dma.spacing == read_dma("b.yaml").spacing == (3, 3)
+
+
 CARRIER = "carrier_frequency: 28e9\n"
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("format_version: 2\nlenses: 1", "upgrade dmatorch"),
+        ("format_version: 3\nlenses: 1", "upgrade dmatorch"),
         ("elements: {quality_facter: 50}", "elements.quality_facter; did you mean quality_factor"),
-        ("coupling: {kappa: 0.1}\ncoupling: {eta: 0.1}", "given twice"),
+        ("coupling: {kappa: 0.1}\ncoupling: {eta: 0.1}", "duplicate key"),
         ("coupling: {kappa: 0.1, matrix: [[0]]}", "not both"),
         ("coupling: {matrix: [0.1, 0.2]}", "N rows"),
         ("coupling: {matrix: [[0, 1], [1]]}", "one length"),
@@ -129,6 +135,12 @@ CARRIER = "carrier_frequency: 28e9\n"
         (CARRIER + "waveguide: {attenuation: 6, wavenumber: 827, pitch: 5.35}", "0.005353 m"),
         ("elements: {table: [0, 90, 180]}", "phases_degrees"),
         ("elements: {arc: [0, 180]}", "radians"),
+        ("elements: {phases_degrees: [0, 2.09, 4.19]}", "radians"),
+        ("elements: {arc_degrees: [0.3, 2.8]}", "radians"),
+        ("spacing: 0.005", "wavelengths"),
+        ("spacing: 0.043\ncarrier_frequency: 3.5e9", "looks like metres"),
+        (CARRIER + "spacing: 5.35", "looks like millimetres"),
+        (CARRIER + "waveguide: {attenuation: 6, wavenumber: 1.41}", "rad/m"),
         ("elements: {bits: 2, arc: [0, 1]}", "not both"),
         ("elements: {bits: two}", "whole number"),
         ("chains: {count: 3}", "divide"),

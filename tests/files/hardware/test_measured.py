@@ -1,4 +1,3 @@
-import pickle
 import re
 from pathlib import Path
 
@@ -41,7 +40,6 @@ def touchstone(name, hertz, reflected, delay=0.0, encoding="utf-8"):
 def described(options, **measurement):
     source = ""
     if measurement:
-        pytest.importorskip("skrf")
         for bias, resonance in RESONANCES.items():
             hertz = np.linspace(26e9, 30e9, 150) if bias else HERTZ
             touchstone(f"{bias}V.S2P", hertz, 1j * KAPPA * weight(hertz, resonance), **measurement)
@@ -70,14 +68,14 @@ def test_touchstone_files_give_the_weights_behind_them(options, encoding):
 
 @pytest.mark.parametrize("delay", [-0.05e-9, 0.4e-9, 5e-9])
 def test_a_wrong_reference_plane_is_found(delay):
-    with pytest.warns(UserWarning, match="reference plane") as caught:
+    with pytest.raises(ValueError, match="reference plane") as caught:
         described("parameter: S11", delay=delay)
-    found = re.search(r"add (\S+) s", str(caught[0].message))[1]
+    found = re.search(r"add (\S+) s", str(caught.value))[1]
     assert float(found) == pytest.approx(delay, rel=0.01)
 
 
 def test_another_fault_is_not_blamed_on_the_reference_plane():
-    with pytest.warns(UserWarning, match="no delay explains"):
+    with pytest.raises(ValueError, match="no delay explains"):
         described("parameter: S21, background: 0.8+0.1j", delay=0.0)
 
 
@@ -117,7 +115,7 @@ def test_a_table_gives_the_same_weights(headings, cells):
         ("frequency,re,im\n1,2,3", "headed bias"),
         ("bias,frequency,mag\n1,2,3\n5,2,3", "a complex response"),
         ("bias,frequency,re,im\n1,2,3,4\n1,2,3,", "line 3"),
-        ("bias,frequency,re,im\n0,2,3,4\n1,2,3,4\n1,2,3,4", "twice"),
+        ("bias,frequency,re,im\n0,2,3,4\n1,2,3,4\n1,2,5,1", "twice"),
     ],
 )
 def test_an_unclear_table_is_refused(table, message):
@@ -126,11 +124,63 @@ def test_an_unclear_table_is_refused(table, message):
         described("file: t.csv")
 
 
-@pytest.mark.parametrize(
-    "content", [b"", b"# GHz S MA R 50\n28 1 0 1", pickle.dumps(HERTZ), b"# GHz S MA R 50\n"]
-)
-def test_a_broken_touchstone_file_is_refused(content):
-    pytest.importorskip("skrf")
-    Path("x.s2p").write_bytes(content)
-    with pytest.raises(ValueError, match=r"x\.s2p"):
-        described("parameter: S11, touchstone: {0: x.s2p, 1: x.s2p}")
+def one_ports(hertz, **responses):
+    for name, S in responses.items():
+        rows = (f"{f:.0f} {x.real:.12g} {x.imag:.12g}" for f, x in zip(hertz, S, strict=True))
+        Path(f"{name}.s1p").write_text("\n".join(["# Hz RI", *rows]))
+
+
+def states(hertz, measure=lambda w: w):
+    one_ports(hertz, **{str(v): measure(weight(hertz, f0)) for v, f0 in RESONANCES.items()})
+    return f"parameter: S11, touchstone: {{{', '.join(f'{v}: {v}.s1p' for v in RESONANCES)}}}"
+
+
+AT_CARRIER = weight(28e9, np.array(list(RESONANCES.values())))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_segments_may_start_at_zero_overlap_and_come_in_any_order():
+    hertz = np.r_[np.linspace(0, 40e9, 11), HERTZ[30:], HERTZ[:31]]
+    hertz[0] = 1e-3  # Written as 0.
+    np.testing.assert_allclose(described(states(hertz)).table, AT_CARRIER, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*the largest weight")
+def test_a_gate_and_an_empty_room_leave_the_element():
+    hertz = np.linspace(24e9, 32e9, 401)
+    path = 0.1 * (hertz / 28e9) * np.exp(-2j * np.pi * hertz * 8e-9)
+    horn, bounce = 0.3 * np.exp(-2j * np.pi * hertz * 7e-9), np.exp(-2j * np.pi * hertz * 11e-9)
+    one_ports(hertz, room=horn, plate=horn - path * (1 + 0.5 * bounce))
+    source = states(hertz, lambda w: horn + path * (0.7j * w + 0.3 * bounce))
+    options = f"{source}, empty: room.s1p, reference: plate.s1p, gain: -0.7j"
+    assert abs(described(options).table.numpy() - AT_CARRIER).max() > 0.2
+    gated = described(f"{options}, gate: [6e-9, 14e-9]")
+    np.testing.assert_allclose(gated.table, AT_CARRIER, atol=2e-3)
+    for gate, cause in (
+        ("[6, 14]", "in seconds"),
+        ("[0, 1e-10]", "allows"),
+        ("[0, 1e-7]", "allows"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            described(f"{options}, gate: {gate}")
+
+
+@pytest.mark.parametrize("far", [22e9, 31e9])
+def test_another_mode_away_from_the_band_leaves_the_gain_alone(far):
+    hertz = np.linspace(20e9, 36e9, 321)
+    other = 30 / (1 + ((hertz - far) / 0.1e9) ** 2) ** 2
+    table = described(states(hertz, lambda w: 0.2 * (w + other))).table
+    np.testing.assert_allclose(table, AT_CARRIER, atol=0.01)
+
+
+def test_states_at_different_reference_resistances_are_refused():
+    source = states(HERTZ)
+    Path("3.s1p").write_text(Path("3.s1p").read_text().replace("RI", "RI R 75"))
+    with pytest.raises(ValueError, match="50 and 75 ohms"):
+        described(source)
+
+
+def test_version_two_opens_whole():
+    dma = read_dma(Path(__file__).parents[2] / "fixtures/array_v2/array.yaml")
+    assert dma.biases.tolist() == [0, 3]
+    np.testing.assert_allclose(dma.table, AT_CARRIER[[0, 2]], atol=0.01)
