@@ -88,11 +88,15 @@ def run(args: argparse.Namespace) -> None:
     if args.prior is not None:
         sys.path.append(str(Path.cwd()))  # The user's prior may lie beside their data.
 
+    from dmatorch.evaluation import join_ranks
     from dmatorch.workflows import compare_receivers
 
     comparison = compare_receivers(**options)
     plot = Path(args.folder, f"{next(iter(comparison.figures))}.png")
-    print(f"{comparison}\n\nThe plot is {plot}, with the full tables and receiver.pt beside it.")
+    if join_ranks()[0] == 0:
+        print(
+            f"{comparison}\n\nThe plot is {plot}, with the full tables and receiver.pt beside it."
+        )
 
 
 def _count(group: Any, name: str, quantity: str, metavar: str, text: str, **options: Any) -> None:

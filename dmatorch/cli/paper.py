@@ -52,4 +52,5 @@ def run(args: argparse.Namespace) -> None:
         progress=not args.quiet,
         overwrite=args.overwrite,
     )
-    print(f"{summary}\n\nWrote nmse, ser and effort as .png, .pdf and .csv to {args.out}")
+    if summary is not None:
+        print(f"{summary}\n\nWrote nmse, ser and effort as .png, .pdf and .csv to {args.out}")

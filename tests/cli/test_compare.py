@@ -1,3 +1,6 @@
+import os
+import socket
+import subprocess
 import sys
 
 import numpy as np
@@ -248,3 +251,37 @@ def test_an_array_file_gives_four_columns(tmp_path, capsys):
     assert (label, unit) == ("20", "dB")
     assert through < ideal < random < ignored - 10
     assert load_receiver(tmp_path / "receiver.pt").sensing.per_subcarrier
+
+
+def test_two_processes_give_the_results_of_one_and_only_the_first_writes(tmp_path, monkeypatch):
+    flags = "--shape 1 2 --steps 3 --runs 300 --snr 10"
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    job = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
+    command = [sys.executable, "-m", "dmatorch", "compare", *flags.split(), "--out"]
+    workers = [
+        subprocess.Popen(
+            [*command, tmp_path / rank],
+            env=os.environ | job | {"RANK": rank, "LOCAL_RANK": rank},
+            stdout=subprocess.PIPE,
+        )
+        for rank in "01"
+    ]
+    try:
+        first, second = (worker.communicate(timeout=300)[0] for worker in workers)
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert [worker.returncode for worker in workers] == [0, 0]
+    assert b"NMSE" in first
+    assert b"NMSE" not in second
+    assert not (tmp_path / "1").exists()
+
+    # A batch script's one process has the job's count of tasks too.
+    monkeypatch.setenv("SLURM_NTASKS", "4")
+    monkeypatch.setenv("SLURM_JOB_NAME", "job")
+    assert compare(tmp_path / "alone", flags) == 0
+    shared, alone = (Results.from_csv(tmp_path / x / "results.csv").rows for x in ("0", "alone"))
+    for column in ("runs", "nmse_db", "nmse_db_low", "ser"):
+        assert [x[column] for x in shared] == pytest.approx([x[column] for x in alone], abs=1e-4)

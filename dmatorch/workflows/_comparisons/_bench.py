@@ -12,16 +12,14 @@ from tqdm.auto import tqdm
 
 from dmatorch._core.checks import check_device
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.analysis import nmse
+from dmatorch.analysis import run_link
 from dmatorch.evaluation import Results, Setting, sweep
 from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver
 from dmatorch.system import (
     ArcBeamformer,
     DiscreteBeamformer,
-    Frames,
     Scenario,
     as_dma,
-    simulate,
 )
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
@@ -164,7 +162,7 @@ class Bench:
     def error(self, receiver: Any, *, quick: bool = False) -> float:
         """The validation NMSE in dB, averaged over four SNRs; if `quick`, each frame has one."""
         receiver = copy.deepcopy(receiver).to(self.device).eval()
-        F, num_pilots = receiver.training_matrix, self.data.validation_scenario.num_pilots
+        link = {"num_pilots": self.scenario.num_pilots, "phase_error": self.phase_error}
         errors: list[list[torch.Tensor]] = [[] for _ in _VALIDATION_LEVELS]
         for index, batch in enumerate(self.data.val_dataloader()):
             for i, level in enumerate(_VALIDATION_LEVELS):
@@ -173,12 +171,9 @@ class Bench:
                 if quick and len(rows) > 100:
                     rows = rows[i :: len(_VALIDATION_LEVELS)]
                 for part in rows.split(self.frames_at_once(500)):
-                    frames = Frames(*(tensor[part].to(self.device) for tensor in batch))
-                    y, variance = simulate(
-                        frames, F, level, generator=noise, phase_error=self.phase_error
-                    )
-                    estimate = receiver(y, frames.symbols[:, :num_pilots], noise_variance=variance)
-                    errors[i].append(nmse(estimate.effective_channel, frames.effective_channel))
+                    frames = batch._make(tensor[part] for tensor in batch)
+                    outcome = run_link(receiver, frames, level, generator=noise, **link)
+                    errors[i].append(outcome.values["nmse_db"])
         means = torch.stack([torch.cat(level).nan_to_num(1.0).mean() for level in errors])
         return float(10 * means.log10().mean())
 

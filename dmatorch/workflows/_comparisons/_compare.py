@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from dmatorch._core.paths import StrPath
+from dmatorch.evaluation import join_ranks
 from dmatorch.system.channels import ChannelSource
 from dmatorch.workflows._comparisons._array import compare_array
 from dmatorch.workflows._comparisons._baselines import compare_priors
@@ -37,7 +38,8 @@ def compare_receivers(
     By default, classical ALS, the paper's step unrolled and our layer each run with a random, a
     DFT-phase and the learned F. A receiver with a prior meets other priors, tuned for the same
     channels. With `dma`, the comparison shows what that array's physics cost. An OFDM receiver,
-    or a new one for an uplink, is set beside Sionna's.
+    or a new one for an uplink, is set beside Sionna's. Under `torchrun` or `srun`, every process
+    trains the same receivers, they share the test frames, and all return the same results.
 
     Args:
         channels: H `(frames, K, N)`, a file of them, a `ChannelSource`, "iid" or "clustered". By
@@ -79,6 +81,8 @@ def compare_receivers(
     """
     own = {x.name: options.pop(x.name) for x in fields(Options) if x.name in options}
     asked = Options(channels=channels, frames=options, **own)
+    if join_ranks()[0] > 0:
+        asked = replace(asked, progress=False)
     # Frames are drawn on the CPU, so that a seed gives the same ones on every device.
     with torch.device("cpu"):
         given = asked.given_receiver()

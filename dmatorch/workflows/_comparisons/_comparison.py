@@ -14,6 +14,7 @@ from dmatorch.evaluation import (
     Results,
     add_legend,
     curve_style,
+    join_ranks,
     new_figure,
     plot_sweep,
     save_figure,
@@ -57,8 +58,11 @@ class Comparison:
         """Write the sweeps, the figures, summary.txt and receiver.pt, and return their names.
 
         Either all are written or none. Files that are there already are replaced only with
-        `overwrite`, which also removes the earlier comparison's other sweeps and figures.
+        `overwrite`, which also removes the earlier comparison's other sweeps and figures. Of a
+        job's processes, only the first writes.
         """
+        if join_ranks()[0] > 0:
+            return []
         sweeps = {
             f"{x}.csv": one for x, one in ({"results": self.results} | self.more_results).items()
         }

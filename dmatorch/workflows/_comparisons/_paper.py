@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 
 from dmatorch._core.linalg import power
 from dmatorch._core.paths import StrPath, staged
-from dmatorch.analysis import identifiability_for_sizes, nmse
+from dmatorch.analysis import Metric, identifiability_for_sizes, nmse
 from dmatorch.evaluation import (
     LIMIT_STYLE,
     Method,
-    Metric,
     Results,
     Setting,
     Truth,
     add_legend,
+    join_ranks,
     new_figure,
     plot_sweep,
     save_figure,
@@ -61,8 +61,12 @@ def reproduce_paper(
     device: str,
     progress: bool,
     overwrite: bool,
-) -> str:
-    """Write the figures and tables to `folder`, and return a summary to print."""
+) -> str | None:
+    """Write the figures and tables to `folder`, and return a summary to print.
+
+    Of a job's processes the first does so, and the others return None.
+    """
+    rank, _ = join_ranks()
     check_destination(folder, _FILES, overwrite=overwrite)
     results = sweep(
         partial(_methods, tolerance=tolerance),
@@ -71,8 +75,10 @@ def reproduce_paper(
         num_runs=num_runs,
         seed=seed,
         device=device,
-        progress=progress,
+        progress=progress and rank == 0,
     )
+    if rank > 0:
+        return None
     figures = {"nmse": _nmse(results), "ser": _ser(results), "effort": _effort(results)}
     with staged(folder, _FILES) as paths:
         for name, figure in figures.items():

@@ -11,13 +11,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmatorch._core.linalg import power
-from dmatorch.analysis import all_pilots_error, cramer_rao_bound, lorentzian_bound, noise_gain
+from dmatorch.analysis import (
+    Metric,
+    all_pilots_error,
+    cramer_rao_bound,
+    lorentzian_bound,
+    noise_gain,
+)
 from dmatorch.evaluation import (
     COLOURS,
     LIMIT_STYLE,
     MARKERS,
     Method,
-    Metric,
     Results,
     Setting,
     Truth,
@@ -61,7 +66,8 @@ def compare_unrolled(bench: Bench) -> Comparison:
     _draw_over_snr(axes[0], axes[1], results, shown, list(matrices), styles)
     details = [*full_tables(results, "ser"), _matrix_facts(matrices)]
     if short is not None:
-        _draw_over_depth(axes[2], short[1], short[0])
+        last = [row for row in short[1].rows if row["snr_db"] == levels[-1]]
+        _draw_over_depth(axes[2], Results("num_iterations", last), short[0], loc="center right")
         details += [short[0], *full_tables(short[1])]
     return bench.report(
         results,
@@ -341,9 +347,10 @@ def _draw_over_snr(
     add_legend(figure, magnified, loc="outside lower left", ncols=len(matrices) + 1)
 
 
-def _draw_over_depth(ax: Axes, results: Results, title: str) -> None:
+def _draw_over_depth(ax: Axes, results: Results, title: str, **legend: Any) -> None:
     styles = {x: {"linestyle": ":" if _RANDOM in x else "-"} for x in results.methods}
-    plot_sweep(results, ax=ax, styles=styles)
+    plot_sweep(results, ax=ax, styles=styles, legend=False)
+    add_legend(ax, ax, **legend or {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)})
     ax.set_title(title, fontsize=10)
 
 
