@@ -20,12 +20,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Read the description, print its summary, and plot its elements."""
     from dmatorch._core.paths import atomic_path, check_output_path
-    from dmatorch.files.hardware import read_description, read_dma
+    from dmatorch.files.hardware import read_dma
     from dmatorch.workflows.hardware import describe_array, plot_elements
 
     if args.plot is not None:
         check_output_path(args.plot, (".png", ".pdf", ".svg"))
-    dma, _ = read_description(args.array, strict=False)
+    dma = read_dma(args.array, strict=False)
     print(describe_array(dma))
     if args.plot is not None:
         figure = plot_elements(dma)

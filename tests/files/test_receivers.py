@@ -17,9 +17,11 @@ from dmatorch import (
     Sensing,
     load_receiver,
     save_receiver,
+    waveguide_response,
 )
+from dmatorch.files import CHECKPOINT_KEY, restore_receiver, upgrade_checkpoint
 from dmatorch.files._receivers import load_without_prior
-from dmatorch.receivers.priors import GeometricPrior, SBLPrior, SOMPPrior
+from dmatorch.receivers.priors import BUILT_IN, ArrayPrior
 from tests.helpers import PRIORS, distance, make_layer, make_prior, simulate
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -48,7 +50,8 @@ BUILDERS = {
         cls.__name__: lambda cls=cls: DMAParafacReceiver(
             simulate().F, 3, prior=cls((1, 4), spacing=0.3, waveguide=simulate().m[0])
         )
-        for cls in (GeometricPrior, SBLPrior, SOMPPrior)
+        for cls in BUILT_IN.values()
+        if issubclass(cls, ArrayPrior)
     },
 }
 
@@ -83,6 +86,48 @@ def test_files_of_format_version_2_give_the_estimates_that_they_gave_when_saved(
     receiver = load_receiver(FIXTURES / f"receiver_v2_{name}.pt")
     estimate = receiver(*stored["arguments"], noise_variance=0.01)
     assert distance(estimate.effective_channel, stored["effective_channel"]) < 1e-3
+
+
+def test_files_of_format_version_3_open_whole():
+    receiver = load_receiver(FIXTURES / "receiver_v3_array.pt")
+    states = receiver.dma.states(receiver.beamformer())
+    assert states.tolist() == [[0, 3, 1, 0], [3, 3, 3, 3], [1, 3, 1, 2]]
+    assert (receiver.rank_one, receiver.constellation.order) == (True, 4)
+    array, record = receiver.prior.dma, receiver.trained_for
+    assert (array.spacing, array.frequencies.tolist()) == ((0.4, 0.4), [27.9e9, 28.1e9])
+    torch.testing.assert_close(array.waveguide, waveguide_response((1, 4)))
+    assert (record.frames.tolist(), record.link) == ([7, 9], {"num_symbols": 5, "shape": [1, 4]})
+
+    # The receiver of version 1, saved again.
+    stored = torch.load(FIXTURES / "receiver_v1_estimates.pt", weights_only=True)
+    estimate = load_receiver(FIXTURES / "receiver_v3_gaussian.pt")(stored["y"], stored["pilots"])
+    assert distance(estimate.effective_channel, stored["gaussian"]) < 1e-5
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_an_old_array_prior_keeps_its_own_array_beside_a_layers_that_differs(tmp_path, known):
+    record = torch.load(FIXTURES / "receiver_v2_sbl.pt")
+    unit = torch.tensor([1, 1j, -0.5, 2] if known else [1 + 0j] * 4)
+    record["state"]["waveguide_pairs"][1] = torch.view_as_real(unit)
+    if not known:
+        record["state"]["waveguide_pairs"].zero_()
+    record["dma"] = {"kind": "dma", "arguments": DMA((2, 2), spacing=0.25)._arguments()}
+    torch.save(record, path := tmp_path / "r.pt")
+    for _ in range(2):
+        receiver = load_receiver(path)
+        assert (receiver.prior.dma.spacing, receiver.dma.spacing) == ((0.4, 0.4), (0.25, 0.25))
+        assert torch.equal(receiver.prior.dma.waveguide, unit)
+        save_receiver(receiver, path)
+
+
+def test_an_old_checkpoints_state_fits_its_upgraded_receiver():
+    record = torch.load(FIXTURES / "receiver_v2_array.pt")
+    state = {f"receiver.{key}": value for key, value in record["state"].items()}
+    upgrade_checkpoint(checkpoint := {CHECKPOINT_KEY: record, "state_dict": state})
+    receiver = restore_receiver(checkpoint[CHECKPOINT_KEY], "the checkpoint")
+    nn.ModuleDict({"receiver": receiver}).load_state_dict(checkpoint["state_dict"])
+    assert receiver.prior.falls_back
+    assert len(receiver.trained_for.frames) == 7
 
 
 def test_an_ofdm_receiver_comes_back_whole(tmp_path):

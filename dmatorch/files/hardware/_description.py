@@ -30,16 +30,17 @@ _MOST_INLINE = 1024  # Numbers of one array.
 _PITCH_TOLERANCE = 0.02
 
 
-def read_dma(path: StrPath) -> DMA:
-    """The array that a YAML file describes. The files that it names are found from its folder."""
-    return read_description(path)[0]
+def read_dma(path: StrPath, *, strict: bool = True) -> DMA:
+    """The array that a YAML file describes. The files that it names are found from its folder.
+
+    Measured elements are refused if their gain is to be fitted and no resonance describes them.
+    With `strict=False` they are read, so that `plot_elements` can show why.
+    """
+    return read_description(path, strict=strict)[0]
 
 
 def read_description(path: StrPath, *, strict: bool = True) -> tuple[DMA, list[Path]]:
-    """The array, and every file that was read for it.
-
-    Unless `strict`, elements that their fit does not describe are taken too, to be looked at.
-    """
+    """The array, and every file that was read for it."""
     content, files = read_recipe(path), [Path(path).expanduser()]
     if (name := content.get("format", FORMAT)) != FORMAT:
         raise ValueError(f"{path} does not describe an array: its format is {name!r:.40}")

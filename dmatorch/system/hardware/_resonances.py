@@ -88,7 +88,7 @@ def diagnose(frequencies: Values, responses: Values, fit: Resonances) -> str | N
 
 def _delay(frequencies: Values, responses: Values, fit: Resonances) -> float | None:
     """The delay that accounts for the misfit, if one does."""
-    if fit.misfit_db < _GOOD_DB - 5:
+    if fit.misfit_db < _GOOD_DB:
         return None
     moved, delay = _fit(*_sweep(frequencies, responses), free_delay=True)
     return delay if moved.misfit_db < min(fit.misfit_db - _EXPLAINS_DB, _POOR_DB) else None
