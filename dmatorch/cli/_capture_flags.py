@@ -1,17 +1,15 @@
 """The flags that say where a capture's Y and F are, for every command that reads captures."""
 
 import argparse
-from dataclasses import fields
-from typing import TYPE_CHECKING
 
 from dmatorch.cli._arguments import finite_float, limited
 
-if TYPE_CHECKING:
-    from dmatorch.files import MatrixFlags
+FOR_Y = ("axes", "y_variable", "num_chains", "chain_noise", "element_noise")
+FOR_F = ("f_variable", "training_matrix", "f_axes", "values")
 
 
 def add_capture_flags(parser: argparse.ArgumentParser) -> None:
-    """Add `--axes`, `--y-variable`, and the flags that `matrix_flags` collects."""
+    """Add the flags that `open_capture` reads: those named in `FOR_Y` and `FOR_F`."""
     add = parser.add_argument_group("the frames Y and the training matrix F").add_argument
     add(
         "--axes",
@@ -49,10 +47,3 @@ def add_capture_flags(parser: argparse.ArgumentParser) -> None:
             help=f"the noise that enters at each {place}, in units of the noise variance "
             f"(default: the variable {place}_noise, or {default})",
         )
-
-
-def matrix_flags(args: argparse.Namespace) -> "MatrixFlags":
-    """What `read_commanded` takes."""
-    from dmatorch.files import MatrixFlags
-
-    return MatrixFlags(**{field.name: getattr(args, field.name) for field in fields(MatrixFlags)})

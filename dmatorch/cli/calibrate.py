@@ -10,14 +10,8 @@ written, and the message says what to record instead.
 
 import argparse
 
-from dmatorch.cli._arguments import (
-    SHAPE,
-    add_device,
-    finite_float,
-    positive_float,
-    spacing,
-)
-from dmatorch.cli._capture_flags import add_capture_flags, matrix_flags
+from dmatorch.cli._arguments import SHAPE, add_device, finite_float, positive_float, spacing
+from dmatorch.cli._capture_flags import FOR_F, FOR_Y, add_capture_flags
 
 EXAMPLES = """examples:
   dmatorch calibrate capture.mat --array nominal.yaml --out fitted.yaml
@@ -63,11 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_capture_flags(parser)
 
     add = parser.add_argument_group("the waveguide alone, from results").add_argument
-    add(
-        "--shape",
-        **SHAPE,
-        help="D waveguides of L elements; element n is d * L + l",
-    )
+    add("--shape", **SHAPE, help="D waveguides of L elements; element n is d * L + l")
     add(
         "--pitch",
         type=positive_float,
@@ -92,47 +82,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Calibrate, and print the summary."""
-    from dmatorch.workflows import calibrate_capture_files, calibrate_result_files
+    from dmatorch.workflows import calibrate_files
 
-    flags, direction = matrix_flags(args), _direction(args.known_direction)
     if args.array:
-        for name in ("shape", "pitch", "spacing", "nominal"):
-            if getattr(args, name):
-                raise ValueError(f"--{name} is for results; with --array, the description says it")
-        summary = calibrate_capture_files(
-            args.results,
-            args.out,
-            array=args.array,
-            learn=args.learn and [part.replace("-", "_") for part in args.learn],
-            direction=direction,
-            y_variable=args.y_variable,
-            axes=args.axes,
-            flags=flags,
-            device=args.device,
-            progress=not args.quiet,
-        )
+        if args.pitch or args.nominal:
+            raise ValueError("--pitch and --nominal are for results; the description gives m")
     elif not args.shape:
         raise ValueError("give --array FILE for captures, or --shape D L for results")
-    elif args.learn or args.axes or args.y_variable or flags != type(flags)():
+    elif any(getattr(args, name) is not None for name in ("learn", *FOR_Y, *FOR_F)):
         raise ValueError("--learn and the flags for Y and F are for captures, which need --array")
-    elif args.spacing and not direction:
+    elif args.spacing and not args.known_direction:
         raise ValueError("--spacing is for --known-direction; give that too")
-    else:
-        summary = calibrate_result_files(
-            args.results,
-            args.out,
-            shape=tuple(args.shape),
-            pitch=args.pitch,
-            nominal=args.nominal,
-            direction=direction,
-            spacing=args.spacing or (0.5, 0.5),
-            progress=not args.quiet,
-        )
-    print(summary)
-
-
-def _direction(words: list[str] | None) -> tuple[str, float, float] | None:
-    try:
-        return None if words is None else (words[0], finite_float(words[1]), finite_float(words[2]))
-    except argparse.ArgumentTypeError as error:
-        raise ValueError(f"--known-direction FILE AZIMUTH ELEVATION: {error}") from error
+    if args.known_direction:
+        try:
+            args.known_direction[1:] = map(finite_float, args.known_direction[1:])
+        except argparse.ArgumentTypeError as error:
+            raise ValueError(f"--known-direction FILE AZIMUTH ELEVATION: {error}") from error
+    print(calibrate_files(args))

@@ -2,12 +2,11 @@
 
 The capture (.mat, .npz or .npy) holds the frames Y, the training matrix F (P x N) and the pilots:
 each frame's known first symbols, or with a mask those of an OFDM grid. Names match in any letter
-case. Prints the received SNR and the predicted error, and warns if the data do not fit the model.
-The result always has its frames on the first axis.
+case. Prints the received SNR and the predicted error, and refuses data that contradict the
+model. The result always has its frames on the first axis.
 """
 
 import argparse
-from dataclasses import fields
 
 from dmatorch.cli._arguments import (
     SHAPE,
@@ -17,7 +16,7 @@ from dmatorch.cli._arguments import (
     positive_int,
     spacing,
 )
-from dmatorch.cli._capture_flags import add_capture_flags, matrix_flags
+from dmatorch.cli._capture_flags import add_capture_flags
 
 EXAMPLES = """examples:
   dmatorch estimate capture.mat --out result.mat
@@ -25,8 +24,9 @@ EXAMPLES = """examples:
   dmatorch estimate y.npy --training-matrix f.csv --values degrees --pilot-symbols 1 --out r.npz
   dmatorch estimate capture.mat --receiver runs/p8/receiver.pt --out result.npz
   dmatorch estimate short.npz --prior geometric --shape 8 16 --spacing 0.5,0.25 --out result.npz
-  dmatorch estimate capture.npz --array array.yaml --out result.npz
-  dmatorch estimate uplink.npz --chains 4 --qam 16 --frequency-offset --out result.npz"""
+  dmatorch estimate walk.npz --array array.yaml --prior tracking --out result.npz
+  dmatorch estimate near.npz --array array.yaml --prior paths --out result.npz
+  dmatorch estimate uplink.npz --chains 4 --qam 16 --frequency-offset --code-rate 0.5 --out r.npz"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,10 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--out", required=True, metavar="RESULT", help="a .npz or .mat file")
     add("--quiet", action="store_true", help="show no progress bar")
     add_device(parser)
-
-    add_capture_flags(parser)
-    add = parser.add_argument_group("the hardware").add_argument
     add("--array", metavar="FILE", help="its description; F is then what the array was set to")
+    add_capture_flags(parser)
 
     add = parser.add_argument_group("the pilots").add_argument
     add("--pilots-variable", metavar="NAME", help="default: pilots")
@@ -61,6 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--grid", metavar="FILE", help="pilots (U x K x T) and mask (K x T), if not in the capture")
     add("--ofdm", action="store_true", help="no mask: the first symbols are pilots everywhere")
     add("--frequency-offset", action="store_true", help="estimate each user's; implies --ofdm")
+    add("--code-rate", type=positive_float, metavar="RATE", help="decode the data's 5G LDPC code")
     add("--labels", choices=("gray", "38.211"), help="the soft bits' labels (default: gray)")
 
     group = parser.add_argument_group("the receiver")
@@ -71,7 +70,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         choices=("closed-form", "rank-one", "als", "unrolled"),
         help="default: closed-form",
     )
-    add("--prior", choices=("geometric",), help="allows P < N, and needs no training")
+    add(
+        "--prior",
+        choices=("geometric", "tracking", "paths"),
+        help="each allows P < N and is ready to use; tracking takes the frames as consecutive "
+        "ones, and paths also writes the paths and their map",
+    )
     add = group.add_mutually_exclusive_group().add_argument
     add("--qam", type=positive_int, metavar="ORDER", help="decide the symbols on this grid")
     add("--psk", type=positive_int, metavar="ORDER", help="or on this circle")
@@ -82,6 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COUNT",
         help="default: 4 with a prior or a grid, and 2 for rank-one and unrolled",
     )
+    add("--max-doppler", type=positive_float, metavar="TURNS", help="a frame, if known, to track")
     add(
         "--noise-variance",
         type=positive_float,
@@ -89,12 +94,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="per sample of Y, for a prior and the check of the fit (default: estimated)",
     )
 
-    add = parser.add_argument_group("for --prior geometric without --array").add_argument
-    add(
-        "--shape",
-        **SHAPE,
-        help="waveguides, and elements on each",
-    )
+    add = parser.add_argument_group("for --prior without --array").add_argument
+    add("--shape", **SHAPE, help="waveguides, and elements on each")
     add(
         "--spacing",
         type=spacing,
@@ -105,8 +106,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--pitch",
         type=positive_float,
         metavar="METRES",
-        help="between elements on the nominal waveguide, which is assumed without --waveguide "
-        "(default: that of --spacing at 28 GHz)",
+        help="assume the nominal waveguide, with this distance between its elements",
     )
     add("--carrier-frequency", type=positive_float, metavar="HZ", help="default: 28e9")
 
@@ -124,7 +124,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Estimate, and print the summary."""
-    from dmatorch.workflows import Request, estimate_file
+    from dmatorch.workflows import estimate_file
 
-    args.matrix = matrix_flags(args)
-    print(estimate_file(Request(**{f.name: getattr(args, f.name) for f in fields(Request)})))
+    geometry = args.shape or args.spacing or args.pitch or args.carrier_frequency
+    if geometry and not args.prior:
+        raise ValueError("--shape, --spacing, --pitch and --carrier-frequency are for --prior")
+    if args.prior and not (args.shape or args.array):
+        raise ValueError(f"--prior {args.prior} needs --shape D L or --array FILE")
+    if args.pitch and args.waveguide:
+        raise ValueError("--pitch is for the nominal waveguide, so it cannot go with --waveguide")
+    if args.max_doppler and args.prior != "tracking":
+        raise ValueError("--max-doppler goes with --prior tracking")
+    if args.reference_subcarrier is not None and not args.reference_row:
+        raise ValueError("--reference-subcarrier goes with --reference-row")
+    if args.labels and not (args.qam or args.psk):
+        raise ValueError("--labels goes with --qam or --psk")
+    if args.grid and (args.pilot_symbols or args.pilots_axes):
+        raise ValueError("--grid holds the pilots, so leave out --pilot-symbols and --pilots-axes")
+    print(estimate_file(args))

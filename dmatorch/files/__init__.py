@@ -11,9 +11,6 @@ from dmatorch.files._writers import write_arrays
 from dmatorch.files._array_file import Frames as Frames
 from dmatorch.files._capture import Capture as Capture
 from dmatorch.files._capture import open_capture as open_capture
-from dmatorch.files._capture_grid import read_grid as read_grid
-from dmatorch.files._capture_matrix import MatrixFlags as MatrixFlags
-from dmatorch.files._capture_matrix import read_commanded as read_commanded
 from dmatorch.files._channels import Examples as Examples
 from dmatorch.files._channels import read_examples as read_examples
 from dmatorch.files._channels import write_channels as write_channels

@@ -11,19 +11,14 @@ from dmatorch.files._writers import write_arrays
 
 SUFFIXES = (".npz", ".mat")
 # A new variable needs no new version; a changed meaning or shape does.
-_VERSIONS = {"result": 2, "calibration": 1, "export": 1}
+_VERSIONS = {"result": 3, "calibration": 1, "export": 1}
 
 
-def write_stored(
-    path: StrPath, kind: str, variables: Mapping[str, Any], *, version: int | None = None
-) -> None:
-    """Write `variables` atomically, with the format's name and version, and the package's.
-
-    A file that needs nothing of the newest `version` may name an earlier one.
-    """
+def write_stored(path: StrPath, kind: str, variables: Mapping[str, Any]) -> None:
+    """Write `variables` atomically, with the format's name and version, and the package's."""
     stamp = {
         "format": f"dmatorch.{kind}",
-        "format_version": version or _VERSIONS[kind],
+        "format_version": _VERSIONS[kind],
         "dmatorch_version": __version__,
     }
     write_arrays(path, {**variables, **stamp})
@@ -50,7 +45,8 @@ def prior_free_channels(file: ArrayFile, path: StrPath) -> tuple[Frames, list[st
     """A result's G `(frames, K, N)`, 0 in invalid frames, and the misfits that it records."""
     if stored_kind(file, path) != "result":
         raise ValueError(
-            f"{path} is not a result of `dmatorch estimate`, so it does not say how it was made"
+            f"{path} is not a result of `dmatorch estimate`; estimate it first, or give --array "
+            "FILE to calibrate from captures"
         )
     if (prior := file.read_text("prior")) != "none":
         raise ValueError(
@@ -66,17 +62,15 @@ def prior_free_channels(file: ArrayFile, path: StrPath) -> tuple[Frames, list[st
     return frames, file.read_text("warnings").splitlines()
 
 
-def check_waveguide_file(path: StrPath, *, for_prior: bool) -> None:
-    """If `path` is a calibration, repeat its doubts, and refuse an open ramp to a prior."""
+def check_waveguide_file(path: StrPath) -> None:
+    """If `path` is a calibration, refuse phase ramps that are left open, and repeat its doubts."""
     with ArrayFile(path) as file:
         if stored_kind(file, path) != "calibration":
             return
-        doubts = file.read_text("warnings").splitlines()
-        open_ramp = file.read_text("ramp") == "convention"
-    if open_ramp:
-        cause = f"{path} was calibrated without --known-direction or --nominal"
-        if for_prior:
-            raise ValueError(f"{cause}, and a prior needs the phase ramps of m to be resolved")
-        warnings.warn(f"{cause}, so H has an unknown phase ramp on each array axis", stacklevel=2)
-    for doubt in doubts:
-        warnings.warn(f"{path}: {doubt}", stacklevel=2)
+        if file.read_text("ramp") == "convention":
+            raise ValueError(
+                f"{path} was calibrated without --known-direction or --nominal, so its m has an "
+                "unknown phase ramp on each array axis; calibrate again with one of them"
+            )
+        for doubt in file.read_text("warnings").splitlines():
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)

@@ -105,7 +105,7 @@ def resolve_waveguide(
         m, origin = nominal_waveguide(geometry.shape, along, carrier, pitch), "the nominal"
     else:
         assert waveguide is not None
-        check_waveguide_file(waveguide, for_prior=True)
+        check_waveguide_file(waveguide)
         m, origin = read_weights(waveguide, ("waveguide", "m"), ndim=1), "a given"
         m = m.to(torch.complex64)
     own = None if dma is None else dma.waveguide

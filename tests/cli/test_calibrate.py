@@ -69,7 +69,7 @@ def test_several_results_give_m_a_plot_and_an_honest_error(run):
     assert done.err == ""
     assert Path("a_waveguide.png").read_bytes().startswith(b"\x89PNG")
     assert error_db("a_waveguide.mat") > -10
-    done = run("estimate capture_a.npz --waveguide a_waveguide.mat --out h.npz")
+    done = run("estimate capture_a.npz --waveguide a_waveguide.mat --out h.npz", status=1)
     assert "unknown phase ramp" in done.err
 
 
@@ -92,7 +92,7 @@ def test_the_nominal_model_sets_the_ramps_and_measures_no_beta(run):
 
 def test_doubts_are_passed_on(run):
     np.savez("doubted.npz", **dict(np.load("b.npz")) | {"warnings": "F is off"})
-    done = run("calibrate doubted.npz --shape 3 4 --out m.npz")
+    done = run("calibrate doubted.npz --shape 3 4 --pitch .00535 --nominal 6 827 --out m.npz")
     assert "F is off" in done.err
     assert "DOUBTFUL" in done.out
     assert "F is off" in run("estimate capture_a.npz --waveguide m.npz --out h.npz").err
@@ -126,7 +126,7 @@ def test_refusals_write_nothing(run, flags, cause):
     assert not list(Path().glob("no.*"))
 
 
-def test_als_and_weak_elements_are_named_when_noise_shows_their_harm(run):
+def test_weak_elements_are_named_and_the_papers_step_is_refused_in_noise(run):
     assert run("estimate capture_b.npz --method als --out als.npz --quiet").err == ""
     assert run("calibrate als.npz --shape 3 4 --out m.npz --quiet").err == ""
     generator = torch.Generator().manual_seed(1)
@@ -141,5 +141,6 @@ def test_als_and_weak_elements_are_named_when_noise_shows_their_harm(run):
     err = run("calibrate closed.npz --shape 3 4 --out m.npz").err
     assert "3, 7, 11 are weaker than their noise" in err
     assert "ALS" not in err
-    np.savez("als.npz", **dict(np.load("closed.npz")) | {"receiver": "als"})
-    assert "ALS" in run("calibrate als.npz --shape 3 4 --out m.npz").err
+    for method in ("als", "unrolled"):
+        np.savez("als.npz", **dict(np.load("closed.npz")) | {"receiver": method})
+        assert "ALS" in run("calibrate als.npz --shape 3 4 --out m.npz", status=1).err

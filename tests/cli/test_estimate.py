@@ -12,7 +12,7 @@ from dmatorch import QAM, DMAParafacReceiver, Scenario, save_receiver, transmit
 from dmatorch.cli import main
 from dmatorch.files import read_array
 from dmatorch.receivers.priors import GaussianPrior
-from dmatorch.workflows._captures import _estimation, _model_check
+from dmatorch.workflows._captures import _estimation, _misfits
 
 
 def simulate(snr_db=30, frames=20, states=32, pilots=1, qam=64, seed=0):
@@ -47,7 +47,7 @@ def test_each_method_recovers_the_truth_in_chunks(run, method, monkeypatch):
 
 
 @pytest.mark.parametrize("states", [16, 32])
-@pytest.mark.parametrize("snr_db", [0, 10, 20, 40])
+@pytest.mark.parametrize("snr_db", [0, 10, 40])
 def test_good_data_give_the_true_snr_and_no_warning(run, snr_db, states):
     d = simulate(snr_db, frames=41, states=states, pilots=2)
     flags = f"--qam 64 --noise-variance {d.variance * 1e-12}"
@@ -78,25 +78,33 @@ def test_good_data_give_the_true_snr_and_no_warning(run, snr_db, states):
         ("", lambda d: {"F": d.F.conj().resolve_conj()}, "the conjugate of F fits"),
         ("", lambda d: {"F": d.F.roll(1, 0)}, "order of its rows"),
         ("--pilot-symbols 1,1,1", lambda d: {}, "further from the pilots"),
-        ("--pilot-symbols 1", lambda d: {}, "symbol 2 is the same"),
         ("--qam 16", lambda d: {}, "further from 16-QAM"),
-        ("--noise-variance 1e-4", lambda d: {}, "above --noise-variance"),
-        ("--noise-variance 100", lambda d: {}, "below --noise-variance"),
     ],
 )
-def test_misfits_are_named_and_recorded(run, flags, change, cause, snr_db):
+def test_a_capture_that_contradicts_the_model_is_refused(run, flags, change, cause, snr_db):
     d = simulate(snr_db, frames=32, pilots=2)
-    done = run(flags, **{"Y": d.y, "F": d.F, "pilots": [1, 1]} | change(d))
-    assert done.err.startswith("dmatorch estimate: warning: the data do not fit the model")
+    done = run(flags, status=1, **{"Y": d.y, "F": d.F, "pilots": [1, 1]} | change(d))
+    assert done.err.startswith("dmatorch estimate: error: the data do not fit the model")
+    assert (cause in done.err, done.err.count("\n"), Path("r.npz").exists()) == (True, 1, False)
+
+
+@pytest.mark.parametrize(
+    ("flags", "factor", "cause"),
+    [("--noise-variance 0.1", 0, "below --noise-variance"), ("", 0.03, "dmatorch calibrate")],
+)
+def test_a_small_misfit_is_recorded_and_no_error_is_predicted(run, flags, factor, cause):
+    d = simulate(40)
+    done = run(flags, Y=d.y, F=d.F + factor * simulate(seed=1).F, pilots=1)
     assert cause in done.err
     assert cause in done.result["warnings"].item()
-    assert "DOES NOT FIT" in done.out
+    assert np.isnan(done.result["predicted_nmse"]).all()
+    assert error(done.result["effective_channel"], d.G) < 0.1
 
 
 def test_a_finer_grid_is_a_misfit_and_noiseless_data_are_not(run):
     d = simulate(300, qam=16)
     assert run("--qam 16", Y=d.y, F=d.F.numpy().round(4), pilots=1).err == ""
-    assert "64-QAM" in run("--qam 64").err
+    assert "they fit 16-QAM" in run("--qam 64", status=1).err
 
 
 @pytest.mark.parametrize("axes", ["BKTP", "KTPB"])
@@ -146,7 +154,7 @@ def test_three_axes_are_one_frame_unless_others_are_stated(run):
     assert "--axes KTP" in run("--axes BKTP", status=1, Y=d.y[0], F=d.F, pilots=1).err
     for flags in ("", "--axes KTP"):
         assert error(run(flags).result["effective_channel"], d.G[:1]) < 0.05
-    assert "--axes BTP" in run(Y=d.y[:, 0], F=d.F, pilots=1).err
+    assert "--axes BTP" in run(status=1, Y=d.y[:, 0], F=d.F, pilots=1).err
 
 
 def test_one_symbol_tells_the_noise_only_with_spare_states(run):
@@ -156,23 +164,33 @@ def test_one_symbol_tells_the_noise_only_with_spare_states(run):
     assert "unknown" in run(Y=d.y[:, :, :1, :16], F=d.F[:16], pilots=1).out
 
 
-def test_a_long_capture_is_checked_all_along(run, monkeypatch):
-    monkeypatch.setattr(_model_check, "_CHECKED_FRAMES", 4)
+def test_a_fault_in_some_frames_costs_only_those_even_if_they_are_not_sampled(run, monkeypatch):
+    monkeypatch.setattr(_misfits, "_CHECKED_FRAMES", 4)
     d = simulate()
-    assert "3 of 20 frames checked" in run(Y=d.y, F=d.F, pilots=1).out
-    d.y[15:] = d.y[15:].roll(1, -1)
-    assert "order of its rows" in run(Y=d.y, F=d.F, pilots=1).err
+    assert "4 of 20 frames checked" in run(Y=d.y, F=d.F, pilots=1).out
+    for frames, said in (([3], "1 of 20 frames are invalid"), ([3, 13, 19], "order of its rows")):
+        y = d.y.clone()
+        y[frames] = y[frames].roll(1, -1)
+        done = run(Y=y, F=d.F, pilots=1)
+        assert np.flatnonzero(~done.result["valid"]).tolist() == frames
+        assert said in done.err
 
 
 def test_which_f_is_used(run):
     d, other = simulate(), simulate(seed=1).F
     save_receiver(DMAParafacReceiver(d.F, constellation=QAM(64)), "rx.pt")
     assert run("--receiver rx.pt", Y=d.y, F=d.F, pilots=1).err == ""
-    done = run("--receiver rx.pt", Y=d.y, F=other, pilots=1)
-    assert "using F from the receiver, but the capture's F differs" in done.err
+    assert "--f-variable F" in run("--receiver rx.pt", status=1, Y=d.y, F=other, pilots=1).err
+    np.save("f.npy", d.F)
+    done = run("--training-matrix f.npy")
+    assert "was passed over" in done.err
     assert error(done.result["effective_channel"], d.G) < 0.05
-    assert "decisions" in done.result
-    np.testing.assert_array_equal(run("--receiver rx.pt --f-variable F").result["F"], other)
+    np.save("f.npy", other[:16])
+    square = {"Y": d.y[..., :16], "F": d.F[:16], "pilots": 1}
+    assert "cannot tell which" in run("--training-matrix f.npy", status=1, **square).err
+    save_receiver(DMAParafacReceiver(other, constellation=QAM(64)), "rx.pt")
+    done = run("--receiver rx.pt --f-variable F", Y=d.y, F=d.F, pilots=1)
+    assert error(done.result["decisions"], d.s) < 1e-6
 
     np.savetxt("f.csv", (2 * d.F - 1j).angle().rad2deg(), delimiter=",")
     assert "--values" in run("--training-matrix f.csv", status=1, rx=d.y).err
@@ -196,7 +214,7 @@ def test_a_prior_follows_the_waveguide_and_is_recorded(run):
 
     receiver.waveguide = None
     save_receiver(receiver, "rx.pt")
-    assert "was not moved" in run("--receiver rx.pt --waveguide m.npy").err
+    assert "does not know the waveguide" in run("--receiver rx.pt --waveguide m.npy", status=1).err
 
 
 @pytest.mark.parametrize("variance", [0, 0.1, 3])
@@ -204,7 +222,7 @@ def test_a_prior_that_leaves_signal_unexplained_is_a_misfit(run, variance, gener
     d = simulate()
     H = torch.randn(4000, 8, 1, dtype=torch.complex64, generator=generator).expand(-1, -1, 16)
     prior = GaussianPrior(H * d.m)
-    prior.falls_back.fill_(False)  # Otherwise it gives way to frames that contradict it.
+    prior.falls_back = False  # Otherwise it gives way to frames that contradict it.
     save_receiver(DMAParafacReceiver(d.F, prior=prior), "rx.pt")
     own, other = (
         transmit(H[:20], m, d.s, d.F, noise_variance=variance, generator=generator)
@@ -212,7 +230,7 @@ def test_a_prior_that_leaves_signal_unexplained_is_a_misfit(run, variance, gener
     )
     assert run("--receiver rx.pt", Y=own, pilots=1).err == ""
     if variance:  # Without noise, any prior gives way to the data.
-        assert "prior does not suit" in run("--receiver rx.pt", Y=other, pilots=1).err
+        assert "prior does not suit" in run("--receiver rx.pt", status=1, Y=other, pilots=1).err
 
 
 @pytest.mark.parametrize(

@@ -35,15 +35,15 @@ def nmse_db(done, frames):
 def test_an_axis_of_subcarriers_is_declared_and_never_guessed(run):
     F = weights(8, 32, 16)
     frames, y = send(Sensing(F, per_subcarrier=True))
-    assert "as many subcarriers; for one F a subcarrier" in run(Y=y, F=F, pilots=1).err
-    assert "--f-axes KPN" in run(status=1, Y=y[:5], F=F, pilots=1).err
+    assert "as many subcarriers; say which" in run(status=1, Y=y, F=F, pilots=1).err
+    assert "KPN for one a subcarrier" in run(status=1, Y=y[:5], F=F, pilots=1).err
     for done in (
         run("--f-axes NKP --method rank-one", Y=y, F=F.permute(2, 0, 1), pilots=1),
         run(Y=y, F=F, pilots=1, per_subcarrier=1),
         run("--axes KTPB", Y=y.movedim(0, -1), F=F.movedim(0, -1), pilots=1, per_subcarrier=1),
     ):
         assert (done.err, nmse_db(done, frames) < -28) == ("", True)
-        assert (done.result["per_subcarrier"], done.result["format_version"]) == (1, 2)
+        assert (done.result["per_subcarrier"], done.result["format_version"]) == (1, 3)
     assert "one F for all subcarriers" in run("--axes KTPB --method als", status=1).err
 
 
@@ -51,7 +51,7 @@ def test_a_reference_for_each_subcarrier_does_not_pass_for_one_a_frame(run):
     F = weights(32, 16)
     frames, y = send(F)
     np.save("row.npy", frames.channel[0])
-    assert "as many subcarriers" in run("--reference-row row.npy", Y=y, F=F, pilots=1).err
+    assert "as many subcarriers" in run("--reference-row row.npy", status=1, Y=y, F=F, pilots=1).err
     np.save("row.npy", frames.channel[:, :1])
     done = run("--reference-row row.npy")
     assert (done.err, np.median(abs(done.result["m"] - M.numpy())) < 0.05) == ("", True)
@@ -110,8 +110,7 @@ def test_a_described_array_is_estimated_through(run):
     frames, y = send(dma(F), count=6)
     write_dma(dma, "a.yaml")
     dmatorch.save_receiver(dmatorch.DMAParafacReceiver(beamformer, rank_one=True, dma=dma), "rx.pt")
-    ignored = run(Y=y, F=F, pilots=1)
-    assert (nmse_db(ignored, frames) > -10, "dmatorch calibrate" in ignored.err) == (True, True)
+    assert "describe it with --array" in run(status=1, Y=y, F=F, pilots=1).err
     for done in (
         run("--array a.yaml"),
         run("--receiver rx.pt"),
@@ -120,7 +119,7 @@ def test_a_described_array_is_estimated_through(run):
     ):
         assert (done.err, nmse_db(done, frames) < -28) == ("", True)
         assert abs(done.result["commanded_F"] - F.numpy()).max() < 1e-6
-    assert "has 8 subcarriers" in run("--array a.yaml", status=1, Y=y[:, :4], F=F, pilots=1).err
+    assert "(8, 32, 16)" in run("--array a.yaml", status=1, Y=y[:, :4], F=F, pilots=1).err
     flags = "--array a.yaml --values states"
     assert "from 0 to 3" in run(flags, status=1, Y=y, F=beamformer.indices + 1, pilots=1).err
 
@@ -131,7 +130,7 @@ def test_several_users_on_a_grid_with_offsets_and_soft_bits(run):
     frames, y = send(sensing, snr_db=20, grid=grid, constellation=qam, max_frequency_offset=0.02)
     link = {"F": sensing.weights, "num_chains": 4, "mask": grid.mask}
     assert "--qam" in run(status=1, Y=y, pilots=grid.pilots, **link).err
-    assert "add --frequency-offset" in run("--qam 16").err
+    assert "add --frequency-offset" in run("--qam 16", status=1).err
     layer = OFDMReceiver(sensing, grid, constellation=qam, frequency_offset=True)
     dmatorch.save_receiver(layer, "rx.pt")
     np.savez("grid.npz", pilots=grid.pilots, mask=grid.mask)
@@ -156,12 +155,12 @@ def test_the_advice_on_other_data_and_on_an_offset_works(run):
     F = weights(32, 16)
     grid = ResourceGrid.block(1, 8, 10)
     frames, y = send(F, grid=grid, constellation=QAM(16))
-    assert "add --ofdm" in run(Y=y, F=F, pilots=1).err
+    assert "add --ofdm" in run(status=1, Y=y, F=F, pilots=1).err
     assert nmse_db(run("--ofdm --qam 16"), frames) < -28
 
     frames, y = send(F, constellation=QAM(16))
     y = y * torch.exp(2j * torch.pi * 0.01 * torch.arange(10))[:, None]
-    assert "--frequency-offset" in run(Y=y, F=F, pilots=1).err
+    assert "--frequency-offset" in run("--qam 16", status=1, Y=y, F=F, pilots=1).err
     done = run("--frequency-offset --qam 16")
     assert done.err == ""
     np.testing.assert_allclose(done.result["frequency_offset"], 0.01, atol=1e-3)
@@ -171,7 +170,7 @@ def test_the_advice_on_other_data_and_on_an_offset_works(run):
 @pytest.mark.parametrize(
     ("flags", "variables", "cause"),
     [
-        ("--shape 4 4", {}, "describes the array to --prior"),
+        ("--shape 4 4", {}, "are for --prior"),
         ("--prior geometric", {}, "needs --shape D L or --array"),
         ("--iterations 3", {}, "--iterations is for"),
         ("--ofdm --qam 4 --method als", {}, "without a resource grid"),

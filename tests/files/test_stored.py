@@ -38,7 +38,7 @@ def test_a_result_of_version_2_opens(name):
 @pytest.mark.parametrize("name", ["calibration_v1.npz", "calibration_v1.mat"])
 def test_a_calibration_of_version_1_opens(name):
     path = FIXTURES / name
-    check_waveguide_file(path, for_prior=True)
+    check_waveguide_file(path)
     m = np.exp(-(6 + 827j) * 0.00535 * np.arange(4))
     np.testing.assert_allclose(read_weights(path, "waveguide", ndim=1), m, atol=0.01)
     with ArrayFile(path) as file:
@@ -62,6 +62,6 @@ def test_an_export_of_version_1_opens(name):
 
 def test_a_newer_version_is_refused_by_name(tmp_path):
     path = tmp_path / "r.npz"
-    np.savez(path, **dict(np.load(FIXTURES / "result_v1.npz")) | {"format_version": 3})
-    with ArrayFile(path) as file, pytest.raises(ValueError, match=r"format version 3.*upgrade"):
+    np.savez(path, **dict(np.load(FIXTURES / "result_v1.npz")) | {"format_version": 4})
+    with ArrayFile(path) as file, pytest.raises(ValueError, match=r"format version 4.*upgrade"):
         prior_free_channels(file, path)

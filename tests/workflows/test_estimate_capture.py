@@ -41,6 +41,8 @@ def test_the_callers_layer_and_default_device_are_left_alone(link):
     with torch.device("meta"), pytest.warns(UserWarning, match="rows reversed"):
         result = estimate_capture(y, wrong, pilots, receiver=layer, constellation=QAM(64))
     assert result.estimate.effective_channel.dtype == torch.complex128
+    assert not result.estimate.valid.any()
+    assert not result.estimate.effective_channel.any()
     assert (layer.constellation, layer.training_matrix.dtype) == (None, torch.complex64)
 
 
@@ -48,7 +50,7 @@ def test_the_callers_layer_and_default_device_are_left_alone(link):
 def test_a_reference_row_needs_signal_on_its_subcarrier(link, guard, generator):
     y, F, pilots, frames = link
     y[:, 0] = guard * torch.randn(y[:, 0].shape, dtype=y.dtype, generator=generator)
-    with pytest.warns(UserWarning, match="reference subcarrier 0 holds little or no signal"):
+    with pytest.raises(ValueError, match="reference subcarrier 0 holds little or no signal"):
         estimate_capture(y, F, pilots, reference_row=frames.channel[:, 0])
     row = frames.channel[:, 3]
     result = estimate_capture(y, F, pilots, reference_row=row, reference_subcarrier=3)

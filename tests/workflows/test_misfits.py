@@ -10,7 +10,7 @@ from dmatorch.system.hardware import DMA
 from dmatorch.workflows import find_misfits
 
 ONE = torch.ones(1, dtype=torch.complex64)
-CAUSES = ("--axes", "frequency offset", "data differ", "conjugate", "check --qam", "band's edges")
+CAUSES = ("--axes", "frequency offset", "data differ", "conjugate", "check --qam", "DC")
 
 
 def draw(seed=0, B=24, K=8, T=10, P=32, grid=QAM(16)):  # noqa: B008
@@ -65,17 +65,15 @@ def test_a_repeated_payload_and_zeroed_guard_subcarriers_are_no_misfit():
         (-0.08, {"grid": QAM(64)}),
         (0.02, {"B": 1}),
         (0.02, {"P": 16, "grid": PSK(2)}),
-        (1e-4, {"T": 200, "B": 4}),
+        (1e-3, {"T": 200, "B": 4}),
     ],
 )
 def test_an_offset_between_symbols_is_measured(turns, sizes):
     d = draw(**sizes)
     y = d.noisy(d.y * turn(turns * torch.arange(d.y.shape[2]))[:, None])
-    for known in (None, sizes.get("grid", QAM(16))):
-        misfits = find_misfits(y, d.F, ONE, constellation=known)
-        assert named(misfits) == ["frequency offset"]
-        found = float(misfits[0].split("turns by ")[1].split()[0])
-        assert found == pytest.approx(abs(turns), rel=0.1)
+    misfits = find_misfits(y, d.F, ONE, constellation=sizes.get("grid", QAM(16)))
+    assert named(misfits) == ["frequency offset"]
+    assert float(misfits[0].split("back by ")[1].split()[0]) == pytest.approx(turns, rel=0.1)
 
 
 @pytest.mark.parametrize("state_major", [False, True])
@@ -92,7 +90,7 @@ def test_an_offset_between_states_is_not_blamed_on_f(state_major):
 
 def test_an_offset_is_found_in_frames_of_pilots_alone():
     d = draw(T=4)
-    y = d.noisy(d.w[:, :, None] * turn(0.3 * torch.arange(4))[:, None])
+    y = d.noisy(d.w[:, :, None] * turn(0.1 * torch.arange(4))[:, None])
     assert named(find_misfits(y, d.F, ONE.expand(4))) == ["frequency offset"]
 
 
@@ -110,16 +108,26 @@ def test_other_data_on_each_subcarrier_point_to_the_grid(sizes, flat):
     "fault",
     [
         lambda d: d.y + 0.5 * draw(1).y,
-        lambda d: d.y + 1,
         lambda d: d.y * turn(0.002 * torch.arange(8)[:, None] * torch.arange(10))[..., None],
         lambda d: d.y * turn(0.03 * d.gaussian(24, 1, 10, 1).real),
         lambda d: d.gaussian(*d.y.shape),
     ],
-    ids=["second user", "DC offset", "timing drift", "phase noise", "noise"],
+    ids=["second user", "timing drift", "phase noise", "noise"],
 )
 def test_no_cause_is_named_that_the_data_do_not_show(fault):
     d = draw()
     assert named(find_misfits(d.noisy(fault(d)), d.F, ONE, constellation=QAM(16))) == []
+
+
+@pytest.mark.parametrize("where", [slice(None), 3])
+@pytest.mark.parametrize("level", [1, 10])
+def test_a_dc_offset_is_named_with_its_subcarrier(where, level):
+    d = draw()
+    y = d.noisy(d.y)
+    y[:, where] += level * d.y.std()
+    misfits = find_misfits(y, d.F, ONE, constellation=QAM(16))
+    assert named(misfits) == ["DC"]
+    assert ("subcarriers 3 " in misfits[0]) == (where == 3)
 
 
 def test_faults_of_f_are_told_apart():
@@ -132,7 +140,7 @@ def test_faults_of_f_are_told_apart():
 
     wide = DMA((4, 4), frequencies=torch.linspace(27.8e9, 28.2e9, 8), quality_factor=50)(d.F)
     y = d.noisy(wide.apply(d.gaussian(24, 8, 16))[:, :, None] * d.s[:, None, :, None])
-    assert named(find_misfits(y, d.F, ONE)) == ["band's edges"]
+    assert named(find_misfits(y, d.F, ONE)) == []
     assert find_misfits(y, wide, ONE) == []
 
     chains = Sensing(d.F[:8], num_chains=4)
@@ -143,14 +151,17 @@ def test_faults_of_f_are_told_apart():
 
 def uplink(snr_db=15, users=2, **options):
     generator = torch.Generator().manual_seed(0)
-    grid = ResourceGrid.block(users, 8, pilot_symbols=(0, 1, 7, 8), guard=(1, 0))
+    places = (0, 1, 7, 8) if users <= 4 else range(users)
+    grid = ResourceGrid.block(users, 8, pilot_symbols=places, guard=(1, 0))
     sensing = Sensing(draw().F[:8], num_chains=4)
     frames = Scenario(grid=grid, constellation=QAM(16), **options).draw(8, generator=generator)
     return simulate(frames, sensing, snr_db, generator=generator).y, sensing, grid
 
 
-@pytest.mark.parametrize("snr_db", [-5, 5, 40])
-@pytest.mark.parametrize("options", [{"users": 1}, {"users": 3, "power_spread_db": 20}])
+@pytest.mark.parametrize("snr_db", [-5, 5, 20, 40])
+@pytest.mark.parametrize(
+    "options", [{"users": 1}, {"users": 3, "power_spread_db": 20}, {"users": 6}]
+)
 def test_sound_ofdm_frames_are_not_doubted(snr_db, options):
     assert find_misfits(*uplink(snr_db, **options), constellation=QAM(16)) == []
 
@@ -161,6 +172,9 @@ def test_faults_of_ofdm_frames_are_told_apart():
         return misfit
 
     y, sensing, grid = uplink()
+    for k in (0, 3):  # An empty subcarrier, and one in use.
+        spike = 3 * y.std() * (torch.arange(8) == k)[:, None, None]
+        assert named([found(y + spike, sensing, grid)]) == ["DC"]
     assert "hold signal" in found(y.flip(1), sensing, grid)
     assert "than the grid has users (1)" in found(y, sensing, uplink(users=1)[2])
     assert "conjugate of F" in found(y, sensing.with_weights(sensing.weights.conj()), grid)

@@ -158,7 +158,7 @@ def _waveguide(
     kind = guide.choice(_GUIDE, "response")
     if kind == "response":
         if (reference := guide.reference("response")) is not None:
-            check_waveguide_file(reference[0], for_prior=False)
+            check_waveguide_file(reference[0])
         arguments["waveguide"] = guide.array("response", "waveguide", "m", ndim=1)
     elif kind is not None:
         free_space = math.tau * _carrier(top) / SPEED_OF_LIGHT

@@ -297,7 +297,8 @@ def _regress(
     kept = residual.abs() <= limit.clamp_min(_OUTLIER * float(free.median()))
     solver = torch.linalg.pinv(basis * kept[:, None])
     residual = values - basis @ (solver @ values)
-    scatter = residual[kept].square().sum() / max(int(kept.sum()) - rank, 1)
+    # Two degrees of freedom fewer, since the variance of Student's t is ν / (ν − 2).
+    scatter = residual[kept].square().sum() / max(int(kept.sum()) - rank - 2, 1)
     slope = solver[-1]
     variance = slope @ covariance @ slope + scatter * slope.square().sum()
     return float(slope @ values), max(float(variance), 0.0), residual.abs() > limit

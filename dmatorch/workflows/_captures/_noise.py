@@ -1,28 +1,39 @@
 """Measures of a capture's noise that need no estimate of the channel.
 
 A frame's T × KM unfolding is s wᵀ plus white noise, whatever F is, so what its leading singular
-pair leaves is noise. So is whatever lies outside F's columns. Frames here are whitened.
+pair leaves is noise. On a grid the same holds for rank U on each subcarrier. So is whatever lies
+outside F's columns.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from scipy.special import fdtri
 
-from dmatorch.system import Sensing, factorise
+from dmatorch._core.linalg import power
+from dmatorch.system import ResourceGrid, Sensing, factorise
 
-FALSE_ALARM = 1e-6
+Pilots = torch.Tensor | ResourceGrid
+
+_FALSE_ALARM = 1e-6
 _MARGIN = 1.5  # The least excess over the noise that is reported, however many frames show it.
 _FLOOR = 1e-6  # A misfit this far below the signal is rounding, as in a table of few digits.
-_ROUNDING = 1e-14  # Of single-precision samples, in power.
+_EXACT = 1e9  # The degrees of freedom of a variance that is stated.
+
+
+class Misfit(NamedTuple):
+    """What was seen, and whether it makes nonsense of the estimates."""
+
+    text: str
+    fatal: bool
 
 
 class Noise(NamedTuple):
     """Each frame's mean energy `(B,)` in `freedom` complex dimensions that should hold noise."""
 
     variance: torch.Tensor
-    freedom: float
+    freedom: float = _EXACT
 
     def excess_db(self, other: "Noise", margin: float = _MARGIN) -> float:
         """How far this lies above `other` over all frames; 0 if chance or the margin allow it."""
@@ -31,96 +42,138 @@ class Noise(NamedTuple):
         ratio = float(self.variance.mean() / other.variance.mean())
         # Frames of unequal noise count as fewer.
         frames = float(other.variance.sum().square() / other.variance.square().sum())
-        chance = fdtri(2 * frames * self.freedom, 2 * frames * other.freedom, 1 - FALSE_ALARM)
-        return 10 * math.log10(ratio) if ratio > max(margin, 1.1 * chance) else 0.0
+        return 10 * math.log10(ratio) if ratio > max(margin, self.chance(other, frames)) else 0.0
+
+    def chance(self, other: "Noise", frames: float = 1) -> float:
+        """The largest ratio to `other` that noise alone gives over this many frames."""
+        return 1.1 * fdtri(2 * frames * self.freedom, 2 * frames * other.freedom, 1 - _FALSE_ALARM)
+
+    def share(self, other: "Noise", y: torch.Tensor) -> torch.Tensor:
+        """What this exceeds `other` by, over the signal's power in each of the frames `y`."""
+        signal = (mean_power(y) - other.variance).maximum(other.variance / 10)
+        return (self.variance - other.variance) / signal
 
     def floored(self, y: torch.Tensor) -> "Noise":
         """No lower than what rounding does to the frames `y`."""
-        return Noise(self.variance.maximum(_FLOOR * energy(y) / y[0].numel()), self.freedom)
+        return Noise(self.variance.maximum(_FLOOR * mean_power(y)), self.freedom)
+
+    def of(self, frames: slice | torch.Tensor) -> "Noise":
+        """That of some frames."""
+        return Noise(self.variance[frames], self.freedom)
 
 
-class RankOne(NamedTuple):
-    """The fit of each frame by one vector along an axis, times the same across all others."""
+class LowRank(NamedTuple):
+    """The fit of each frame's matrices `(B, count, ·, ·)` at a low rank.
 
-    vector: torch.Tensor  # (B, length), of unit norm
+    `vector` is each matrix's leading left singular vector. `first` and `next` are the largest
+    squared singular value, and the largest that is `left`, over the most that noise gives.
+    """
+
+    vector: torch.Tensor
     left: Noise
-    second: torch.Tensor  # (B,): the next squared singular value, over the most that noise gives
+    first: torch.Tensor
+    next: torch.Tensor
 
     @classmethod
-    def of(cls, y: torch.Tensor, axis: int = 2) -> "RankOne":
-        """For frames `y (B, ...)`; by default along the symbols of `(B, K, T, M)`."""
-        rows = y.movedim(axis, 1).flatten(2)
-        height, width = rows.shape[1] - 1, rows.shape[2] - 1
+    def of(cls, rows: torch.Tensor, rank: int = 1) -> Self:
+        """Of the matrices in the last two axes."""
+        height, width = (max(length - rank, 0) for length in rows.shape[2:])
         if height <= width:
-            values, vectors = torch.linalg.eigh(rows @ rows.mH)
+            values, vectors = (part.flip(-1) for part in torch.linalg.eigh(rows @ rows.mH))
         else:
             vectors, values, _ = torch.linalg.svd(rows, full_matrices=False)
-            values, vectors = values.flip(-1).square(), vectors.flip(-1)
-        rest = values[:, :-1].sum(1).clamp_min(0)
-        left = Noise(rest / max(height * width, 1), height * width)
-        if not left.freedom or not len(y):
-            return cls(vectors[..., -1], left, rest)
-        edge = (math.sqrt(height) + math.sqrt(width) + 3) ** 2
-        second = values[:, -2] / (edge * left.floored(y).variance)
-        return cls(vectors[..., -1], left, second.nan_to_num())
+            values = values.square()
+        freedom = rows.shape[1] * height * width
+        rest = torch.nn.functional.pad(values[..., rank:], (0, 1)).clamp_min(0)
+        left = Noise(rest.sum((1, 2)) / max(freedom, 1), freedom)
+        edge = (height**0.5 + width**0.5 + 1.5) ** 2 * left.floored(rows).variance[:, None]
+        return cls(vectors[..., 0], left, values[..., 0] / edge, rest[..., 0] / edge)
+
+    @classmethod
+    def along(cls, y: torch.Tensor, axis: int = 2) -> Self:
+        """Each frame as one vector along an axis, times the same across all others."""
+        return cls.of(y.movedim(axis, 1).flatten(2).unsqueeze(1))
 
     @property
     def white(self) -> bool:
         """Whether what is left has no large singular value, as white noise has none."""
-        return bool(self.second.median() <= 1)
+        return bool(self.next.median(0).values.max() <= 1)
 
 
-def outside(x: torch.Tensor, sensing: Sensing, share: float = 1) -> Noise:
-    """What F's columns leave of `x (B, K, T, M)`, a `share` of whose rows are independent."""
-    spare = max(sensing.num_samples - sensing.num_elements, 0)
-    freedom = share * x.shape[1] * x.shape[2] * spare
+class Sample(NamedTuple):
+    """Frames `(B, K, T, M)` in white noise, in double precision on the CPU, with their link.
+
+    The paper's pilots are `(B, count)`. `band` lists the subcarriers that are in use.
+    """
+
+    frames: torch.Tensor
+    sensing: Sensing
+    pilots: Pilots
+    band: torch.Tensor
+
+    @classmethod
+    def of(cls, y: torch.Tensor, sensing: Sensing, pilots: Pilots) -> Self:
+        """From frames as they were captured."""
+        y, sensing = y.detach().to("cpu", torch.complex128), sensing.to("cpu", torch.complex128)
+        if isinstance(pilots, ResourceGrid):
+            used = pilots.active
+        else:  # A subcarrier set to zero holds no noise, and would make the others' look strong.
+            used, pilots = (y != 0).any((0, 2, 3)), pilots.to(y).expand(len(y), -1)
+        return cls(sensing.whiten(y), sensing.whitened(), pilots, used.nonzero().flatten())
+
+    def in_use(self, most: int) -> tuple[torch.Tensor, Sensing]:
+        """The frames and the weights on at most `most` of the subcarriers in use."""
+        band = self.band[spread(len(self.band), most)]
+        return self.frames[:, band], of_subcarriers(self.sensing, band)
+
+    def fit(self, y: torch.Tensor) -> LowRank:
+        """The fit that the model promises to leave only noise of, for frames `y` like these."""
+        if isinstance(self.pilots, ResourceGrid):
+            return LowRank.of(y, self.pilots.num_users)
+        return LowRank.along(y)
+
+
+def best_noise(y: torch.Tensor, sensing: Sensing, left: Noise, variance: float | None) -> Noise:
+    """What a fit has `left`; failing that, what F leaves, or the stated `variance`, or NaN."""
+    if left.freedom:
+        return left
+    if sensing.num_samples > sensing.num_elements:
+        return outside(y, sensing)
+    return Noise(torch.full_like(left.variance, variance or math.nan), _EXACT if variance else 0)
+
+
+def outside(x: torch.Tensor, sensing: Sensing) -> Noise:
+    """What F's columns leave of `x (B, K, T, M)`."""
+    freedom = x.shape[1] * x.shape[2] * max(sensing.num_samples - sensing.num_elements, 0)
     if not freedom:
         return Noise(x.real.new_zeros(len(x)), 0)
     rest = energy(x) - energy(factorise(sensing).project(x))
     return Noise(rest.clamp_min(0) / freedom, freedom)
 
 
-def stated(y: torch.Tensor, variance: float) -> Noise:
-    """A variance that the user vouches for."""
-    return Noise(y.real.new_full((len(y),), variance), freedom=1e9)
-
-
-def best_noise(y: torch.Tensor, sensing: Sensing, left: Noise, variance: float | None) -> Noise:
-    """What rank one has `left`; failing that, what F leaves, or the stated `variance`."""
-    if left.freedom:
-        return left
-    if sensing.num_samples > sensing.num_elements:
-        return outside(y, sensing)
-    return Noise(left.variance * math.nan, 0) if variance is None else stated(y, variance)
-
-
-def received_snr_db(y: torch.Tensor, variance: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Each frame's SNR per sample, and its noise `variance`, which is no lower than rounding."""
-    power = energy(y) / math.prod(y.shape[1:])
-    variance = variance.maximum(_ROUNDING * power)
-    return 10 * (power / variance - 1).clamp_min(_ROUNDING).log10(), variance
-
-
-def whitened(y: torch.Tensor, sensing: Sensing) -> tuple[torch.Tensor, Sensing, torch.Tensor]:
-    """Frames and weights in white noise and double precision, and the subcarriers `(K,)` kept.
-
-    A subcarrier that was set to zero holds no noise, and would make the others' look too strong.
-    """
-    y, sensing = y.detach().to("cpu", torch.complex128), sensing.to("cpu", torch.complex128)
-    y, sensing = sensing.whiten(y), sensing.whitened()
-    live = (y != 0).any((0, 2, 3)) | (len(y) == 0)
-    return (y, sensing, live) if live.all() else (y[:, live], of_subcarriers(sensing, live), live)
-
-
-def of_subcarriers(sensing: Sensing, band: slice | torch.Tensor) -> Sensing:
-    """The weights on some subcarriers."""
-    F = sensing.weights
-    return sensing.with_weights(F[..., band, :, :]) if sensing.per_subcarrier else sensing
+def usable_frames(y: torch.Tensor, sensing: Sensing, pilots: Pilots) -> torch.Tensor:
+    """`(B,)` on the CPU: false where a frame, its F or its pilots are zero or not finite."""
+    usable = (y.isfinite().all((1, 2, 3)) & (y != 0).any((1, 2, 3))).cpu()
+    usable &= sensing.weights.isfinite().flatten(len(sensing.batch_shape)).all(-1).cpu()
+    if isinstance(pilots, torch.Tensor):
+        usable &= (pilots.isfinite() & (pilots != 0)).all(-1).cpu()
+    return usable
 
 
 def of_frames(sensing: Sensing, frames: slice | torch.Tensor) -> Sensing:
     """The weights of some frames; shared ones are every frame's."""
     return sensing.with_weights(sensing.weights[frames]) if sensing.batch_shape else sensing
+
+
+def pilots_of(pilots: Pilots, frames: slice | torch.Tensor) -> Pilots:
+    """The pilots of some frames, likewise."""
+    return pilots[frames] if isinstance(pilots, torch.Tensor) and pilots.ndim == 2 else pilots
+
+
+def of_subcarriers(sensing: Sensing, band: slice | torch.Tensor) -> Sensing:
+    """The weights on some subcarriers, likewise."""
+    F = sensing.weights
+    return sensing.with_weights(F[..., band, :, :]) if sensing.per_subcarrier else sensing
 
 
 def spread(total: int, most: int) -> slice:
@@ -130,4 +183,9 @@ def spread(total: int, most: int) -> slice:
 
 def energy(x: torch.Tensor) -> torch.Tensor:
     """‖x‖² of each frame."""
-    return torch.view_as_real(x.resolve_conj()).square().flatten(1).sum(1)
+    return power(x).flatten(1).sum(1)
+
+
+def mean_power(x: torch.Tensor) -> torch.Tensor:
+    """Each frame's mean |x|²."""
+    return energy(x) / x.shape[1:].numel()

@@ -1,7 +1,9 @@
-"""An array's whole description from its captures: first its weights, and through them m."""
+"""The two calibrations with all their steps: of m alone, and of an array's weights and then m."""
 
+import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from tqdm.auto import tqdm
@@ -11,22 +13,88 @@ from dmatorch.receivers import closed_form
 from dmatorch.receivers.calibration import (
     PARTS,
     ArrayCalibration,
+    Calibration,
+    WaveguideCalibrator,
+    WaveguideFit,
+    align_to_direction,
+    align_to_model,
+    check_calibration,
     check_learn,
     fit_array,
+    fit_waveguide,
     paired,
 )
-from dmatorch.system.hardware import DMA
-from dmatorch.workflows._calibration._waveguide import (
-    KnownDirection,
-    aligned_waveguide,
-    waveguide_doubts,
-)
+from dmatorch.system import DMA, waveguide_response
 
 Pieces = Callable[[], Iterable[tuple[torch.Tensor, torch.Tensor]]]
 
+_ROUGH = 0.01  # An error of 10%: 0.6 dB and 4° an element.
+_CLEAN = 30.0  # The SNR at every element above which ALS moves α less than its standard error.
 _MOST_FREELY_COUPLED = 64  # By default; more elements take long.
 _SIGNIFICANT = 4.0  # Times its own expected error, by which m must differ from the nominal one.
 _SILENT = 0.01
+
+
+class KnownDirection(NamedTuple):
+    """`frames` whose dominant path has these angles in radians, as in `steering_vector`."""
+
+    frames: torch.Tensor
+    azimuth: float
+    elevation: float
+
+
+@dataclass(frozen=True, eq=False)
+class WaveguideReport:
+    """The `calibration` that holds m, the `fit` of α and β if there is a pitch, and `doubts`."""
+
+    calibration: Calibration
+    fit: WaveguideFit | None
+    doubts: tuple[str, ...]
+
+
+def calibrate_estimates(
+    effective_channels: torch.Tensor | Iterable[torch.Tensor],
+    *,
+    shape: tuple[int, int],
+    pitch: float | None = None,
+    nominal: Sequence[float] | None = None,
+    known_direction: KnownDirection | None = None,
+    spacing: float | tuple[float, float] = 0.5,
+    from_als: bool = False,
+) -> WaveguideReport:
+    """What `dmatorch calibrate` does with results: find m, remove its ramps, fit α and β, check.
+
+    Args:
+        effective_channels: estimates `(frames, K, N)` made without a prior, whole or in pieces.
+        shape: `(D, L)`.
+        pitch: the distance between elements along a waveguide in metres, to fit α and β.
+        nominal: the design's (α, β), whose scale and ramps m then takes. With a known direction
+            it only picks the alias of β.
+        known_direction: estimates from one direction, which measure the ramps.
+        spacing: in wavelengths, for that direction.
+        from_als: whether the paper's step made the estimates. It shrinks weak elements in noise,
+            so they are then refused unless every element is 15 dB above it.
+
+    Raises:
+        ValueError: if the frames do not determine m.
+    """
+    model = beta = None
+    if nominal is not None:
+        if pitch is None:
+            raise ValueError("the nominal α and β are per metre, so they need a pitch (--pitch)")
+        alpha, beta = nominal
+        model = waveguide_response(shape, attenuation=alpha, wavenumber=beta, pitch=pitch)
+    calibration = _aligned(effective_channels, shape, model, known_direction, spacing)
+    snr = calibration.element_snr
+    if from_als and (snr is None or snr[calibration.waveguide != 0].min() < _CLEAN):
+        raise ValueError(
+            "the estimates come from ALS or its unrolled step, which in noise shrinks the weak "
+            "elements, so that m and α would be wrong; estimate again with the closed form"
+        )
+    fit = (
+        None if pitch is None else fit_waveguide(calibration, pitch=pitch, nominal_wavenumber=beta)
+    )
+    return WaveguideReport(calibration, fit, tuple(_doubts(calibration)))
 
 
 def calibrate_array(
@@ -54,6 +122,8 @@ def calibrate_array(
     Raises:
         ValueError: as `fit_dma` does. If only m is left undetermined, `doubts` says so.
     """
+    if not isinstance(dma, DMA):
+        raise TypeError(f"dma must be the nominal DMA, got {type(dma).__name__}")
     if isinstance(y, Iterator) or isinstance(training_matrix, Iterator):
         raise TypeError("the captures are read twice, so they must be lists and not iterators")
     return calibrate_pieces(
@@ -70,8 +140,6 @@ def calibrate_pieces(
     progress: bool,
 ) -> ArrayCalibration:
     """`calibrate_array` for frames that `pieces` yields anew at each call, each with its one F."""
-    if not isinstance(dma, DMA):
-        raise TypeError(f"dma must be the nominal DMA, got {type(dma).__name__}")
     has_ramps = dma.waveguide is not None or direction is not None
     learn = _default_parts(dma, pieces, has_ramps) if learn is None else learn
     parts = check_learn(dma, learn, (*PARTS, "waveguide"))
@@ -92,6 +160,41 @@ def calibrate_pieces(
         if parts == {"waveguide"}:
             raise
         return replace(found, doubts=(*found.doubts, f"m was not calibrated, since {error}"))
+
+
+def _aligned(
+    pieces: torch.Tensor | Iterable[torch.Tensor],
+    shape: tuple[int, int],
+    model: torch.Tensor | None,
+    direction: KnownDirection | None,
+    spacing: float | tuple[float, float],
+) -> Calibration:
+    """m with the ramps of the `direction`, or else of the `model`, or else of the convention."""
+    calibrator = WaveguideCalibrator(shape)
+    for G in [pieces] if isinstance(pieces, torch.Tensor) else pieces:
+        calibrator.update(G)
+    calibration = check_calibration(calibrator.result())
+    if direction is None:
+        return calibration if model is None else align_to_model(calibration, model)
+    G, azimuth, elevation = direction
+    return align_to_direction(calibration, G, azimuth=azimuth, elevation=elevation, spacing=spacing)
+
+
+def _doubts(calibration: Calibration) -> list[str]:
+    """Where m is only rough."""
+    doubts, snr = [], calibration.element_snr
+    if snr is not None:
+        # One that is dead among strong ones is no reason for doubt.
+        faint = (snr < 1) & ((calibration.waveguide != 0) | (snr.median() < 10))
+        if weak := ", ".join(map(str, faint.nonzero().flatten().tolist())):
+            doubts.append(
+                f"elements {weak} are weaker than their noise, so their m is rough or 0; record "
+                "at a higher SNR, or with more states or symbols"
+            )
+    if calibration.expected_nmse > _ROUGH:
+        error = 10 * math.log10(calibration.expected_nmse)
+        doubts.append(f"m is rough, with an expected NMSE of {error:.1f} dB; add frames")
+    return doubts
 
 
 def _default_parts(dma: DMA, pieces: Pieces, has_ramps: bool) -> list[str]:
@@ -138,10 +241,8 @@ def _with_waveguide(
         F = next(iter(pieces()))[1] if direction_matrix is None else direction_matrix
         direction = direction._replace(frames=estimate(direction.frames, F))
     estimates = (estimate(y, F) for y, F in pieces() if len(F) * dma.num_chains >= N)
-    calibration = aligned_waveguide(estimates, dma.shape, dma.waveguide, direction, dma.spacing)
-    found = replace(
-        found, waveguide=calibration, doubts=(*found.doubts, *waveguide_doubts(calibration))
-    )
+    calibration = _aligned(estimates, dma.shape, dma.waveguide, direction, dma.spacing)
+    found = replace(found, waveguide=calibration, doubts=(*found.doubts, *_doubts(calibration)))
 
     m = calibration.waveguide
     known = torch.ones_like(m) if dma.waveguide is None else dma.waveguide.to(m)
