@@ -13,6 +13,7 @@ from dmatorch.analysis._identifiability import (
     identifiability_for_sizes,
 )
 from dmatorch.analysis._metrics import ber, bit_information, nmse, nmse_db, ser
+from dmatorch.analysis._path_bound import PathBound, path_bound
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
@@ -25,6 +26,7 @@ from dmatorch.analysis._link import run_link as run_link
 __all__ = [
     "CramerRaoBound",
     "IdentifiabilityReport",
+    "PathBound",
     "all_pilots_error",
     "ber",
     "bit_information",
@@ -35,5 +37,6 @@ __all__ = [
     "nmse",
     "nmse_db",
     "noise_gain",
+    "path_bound",
     "ser",
 ]

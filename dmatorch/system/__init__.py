@@ -9,6 +9,7 @@ from dmatorch.system._beamformers import (
 from dmatorch.system._code import LDPCCode
 from dmatorch.system._constellation import PSK, QAM
 from dmatorch.system._grid import ResourceGrid
+from dmatorch.system._paths import Paths
 from dmatorch.system._scenario import Frames, GridFrames, Scenario, simulate
 from dmatorch.system._sensing import Sensing
 from dmatorch.system._signal import (
@@ -32,6 +33,7 @@ from dmatorch.system._elements import as_elements as as_elements
 from dmatorch.system._grid import Neighbours as Neighbours
 from dmatorch.system._grid import nearest_of as nearest_of
 from dmatorch.system._grid import subcarriers_of as subcarriers_of
+from dmatorch.system._paths import PathModel as PathModel
 from dmatorch.system._sensing import Factorisation as Factorisation
 from dmatorch.system._sensing import as_sensing as as_sensing
 from dmatorch.system._sensing import commanded_weights as commanded_weights
@@ -52,6 +54,7 @@ __all__ = [
     "GridFrames",
     "LDPCCode",
     "LorentzianBeamformer",
+    "Paths",
     "ResourceGrid",
     "Scenario",
     "Sensing",

@@ -6,6 +6,7 @@ Any `nn.Module` that takes a `PriorContext` and returns G, or a `Posterior`, is 
 from dmatorch.receivers.priors._geometric import GeometricPrior
 from dmatorch.receivers.priors._learned import LearnedPrior
 from dmatorch.receivers.priors._mixture import GaussianPrior, MixturePrior
+from dmatorch.receivers.priors._path_prior import PathPrior, PolarSOMPPrior
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._sparse import SBLPrior, SOMPPrior
 
@@ -23,6 +24,8 @@ __all__ = [
     "GeometricPrior",
     "LearnedPrior",
     "MixturePrior",
+    "PathPrior",
+    "PolarSOMPPrior",
     "Posterior",
     "PriorContext",
     "SBLPrior",
@@ -38,4 +41,6 @@ BUILT_IN: dict[str, type[ArrayPrior] | type[FittedPrior]] = {
     "geometric": GeometricPrior,
     "sbl": SBLPrior,
     "somp": SOMPPrior,
+    "paths": PathPrior,
+    "polarsomp": PolarSOMPPrior,
 }

@@ -10,10 +10,3 @@ from dmatorch.system.hardware._resonances import diagnose as diagnose
 from dmatorch.system.hardware._resonances import fit_near as fit_near
 
 __all__ = ["DMA", "Resonances", "fit_resonances"]
-
-
-def phases_on(F, arc):
-    from dmatorch.system._elements import Arc
-
-    Arc(arc).check(F)
-    return Arc(arc).phases(F.detach())

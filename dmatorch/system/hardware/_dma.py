@@ -192,15 +192,30 @@ class DMA(RealStateModule):
         >>> DMA((1, 3)).steering(0.5, 0.0).angle().rad2deg().round()
         tensor([[-90.,   0.,  90.]])
         """
-        curvature = 0.0 if inverse_distance is None else inverse_distance
-        along, across, curvature = _as_real(along, across, curvature)
-        x, y = self.positions.to(along).unbind(-1)
-        lead = along * x + across * y
         if inverse_distance is not None:
-            # r − |r·u − p|, written so that nothing cancels as r grows.
-            twice = 2 * lead - curvature * (x.square() + y.square())
-            lead = twice / (1 + (1 - curvature * twice).clamp_min(1e-12).sqrt())
-        phases = self.wavenumbers.to(lead).unsqueeze(-1) * lead.unsqueeze(-2)
+            return self.waves(self.leads(along, across, inverse_distance))
+        # A plane wave is a product of one wave down the waveguides and one along them.
+        along, across, _ = _as_real(along, across, 0.0)
+        x, y = self.positions.to(along).unflatten(0, self.shape).unbind(-1)
+        rows, columns = self.waves(across * y[:, 0]), self.waves(along * x[0])
+        return (rows.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2)
+
+    def leads(
+        self,
+        along: torch.Tensor | float,
+        across: torch.Tensor | float,
+        inverse_distance: torch.Tensor | float,
+    ) -> torch.Tensor:
+        """How many metres `(..., N)` each element is nearer to a source than the centre is."""
+        along, across, curvature = _as_real(along, across, inverse_distance)
+        x, y = self.positions.to(along).unbind(-1)
+        # r − |r·u − p|, written so that nothing cancels as r grows.
+        twice = 2 * (along * x + across * y) - curvature * (x.square() + y.square())
+        return twice / (1 + (1 - curvature * twice).clamp_min(1e-12).sqrt())
+
+    def waves(self, leads: torch.Tensor) -> torch.Tensor:
+        """The phase factors `(..., K or 1, N)` of `leads (..., N)`."""
+        phases = self.wavenumbers.to(leads).unsqueeze(-1) * leads.unsqueeze(-2)
         return torch.complex(phases.cos(), phases.sin())
 
     @property
