@@ -134,6 +134,10 @@ class WaveguideCalibrator:
             m = apply_convention(m, shape)
         else:
             m, G = m / power(m[~dead]).mean().sqrt(), self._frames
+        covariance = found.covariance + torch.diag(~dead * found.misfit / 2)
+        if found.snr is None and shape[1] > 1:  # Noise that stays in flattens |m| along a guide.
+            along = ramp_basis(shape)[:, 2] - (shape[1] - 1) / 2
+            covariance[0] += found.misfit * along.outer(along) / along.square().mean()
         return Calibration(
             waveguide=(m * math.nan if problem else m).to(self._like),
             magnitude=m.to(self._like).abs(),
@@ -145,7 +149,7 @@ class WaveguideCalibrator:
             shape=shape,
             num_frames=len(G),
             num_skipped=self._num_given - len(G),
-            _covariance=found.covariance + torch.diag(~dead * found.misfit / 2),
+            _covariance=covariance,
         )
 
 

@@ -29,7 +29,8 @@ from dmatorch.system import DMA, waveguide_response
 Pieces = Callable[[], Iterable[tuple[torch.Tensor, torch.Tensor]]]
 
 _ROUGH = 0.01  # An error of 10%: 0.6 dB and 4° an element.
-_CLEAN = 30.0  # The SNR at every element above which ALS moves α less than its standard error.
+# ALS's bias in m is about 0.003 / SNR² at the weakest element; this keeps it a third of the error.
+_ALS_BIAS = 0.01
 _MOST_FREELY_COUPLED = 64  # By default; more elements take long.
 _SIGNIFICANT = 4.0  # Times its own expected error, by which m must differ from the nominal one.
 _SILENT = 0.01
@@ -73,7 +74,7 @@ def calibrate_estimates(
         known_direction: estimates from one direction, which measure the ramps.
         spacing: in wavelengths, for that direction.
         from_als: whether the paper's step made the estimates. It shrinks weak elements in noise,
-            so they are then refused unless every element is 15 dB above it.
+            so they are then refused unless that bias is well within the expected error.
 
     Raises:
         ValueError: if the frames do not determine m.
@@ -85,8 +86,8 @@ def calibrate_estimates(
         alpha, beta = nominal
         model = waveguide_response(shape, attenuation=alpha, wavenumber=beta, pitch=pitch)
     calibration = _aligned(effective_channels, shape, model, known_direction, spacing)
-    snr = calibration.element_snr
-    if from_als and (snr is None or snr[calibration.waveguide != 0].min() < _CLEAN):
+    snr, live = calibration.element_snr, calibration.waveguide != 0
+    if from_als and (snr is None or snr[live].min() ** 2 * calibration.expected_nmse < _ALS_BIAS):
         raise ValueError(
             "the estimates come from ALS or its unrolled step, which in noise shrinks the weak "
             "elements, so that m and α would be wrong; estimate again with the closed form"

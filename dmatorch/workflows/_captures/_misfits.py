@@ -242,10 +242,10 @@ def _more_inside(left: Noise, beside: Noise, sensing: Sensing) -> bool:
 
 
 def _other_data(num_frames: int) -> str:
-    swapped = "if K counts frames, give --axes BTP" if num_frames == 1 else "or B and K are swapped"
+    swapped = "K counts frames: give --axes BTP" if num_frames == 1 else "B is K: check --axes"
     return (
-        f"the data differ from subcarrier to subcarrier, as in OFDM ({swapped}); give the capture "
-        "its resource grid, or add --ofdm if its first symbols are pilots"
+        f"the data differ from subcarrier to subcarrier, as in OFDM; give the capture its resource "
+        f"grid, or add --ofdm if its first symbols are pilots (unless {swapped})"
     )
 
 

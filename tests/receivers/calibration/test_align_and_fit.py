@@ -100,6 +100,15 @@ def test_alpha_is_right_where_noise_drowns_the_end_of_the_guides(make_unit):
     assert abs(fit.attenuation - 80) < 3 * fit.attenuation_error < 8
 
 
+@pytest.mark.parametrize("snr_db", [0, 10])
+def test_the_error_of_alpha_covers_noise_that_one_subcarrier_cannot_show(make_unit, snr_db):
+    unit = make_unit((2, 8))
+    unit.m = waveguide_response(unit.shape, attenuation=30.0)
+    G = unit.estimates(unit.channels(600, num_subcarriers=1), snr_db + 3)
+    fit = fit_waveguide(WaveguideCalibrator(unit.shape).update(G).result(), pitch=PITCH)
+    assert abs(fit.attenuation - 30) < 2.5 * fit.attenuation_error < 30
+
+
 def test_faulty_elements_are_named_and_do_not_move_the_fit(make_unit):
     unit = make_unit(spread=0, dead=[9])
     unit.m[3] *= 0.5
