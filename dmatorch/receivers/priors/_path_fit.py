@@ -14,6 +14,7 @@ from dmatorch.system import PathModel
 
 _MARGIN = 8.0  # Noise variances that a path must explain beyond the best cell of noise alone.
 _ON_GRID = 0.8  # The least share of a path's energy that its nearest cell is trusted to hold.
+_RIVAL = 0.5  # A cell that explains this share of what the best does may hold the stronger path.
 _MOST_STEPS = 10
 
 
@@ -50,10 +51,17 @@ class Samples:
     y: torch.Tensor
     noise: torch.Tensor  # (B,)
     active: torch.Tensor
+    frames: torch.Tensor  # (B,): each one's place in the whole batch
 
     def __getitem__(self, frames: torch.Tensor | slice) -> Self:
-        matrices = _of(self.matrices, frames)
-        return replace(self, matrices=matrices, y=self.y[frames], noise=self.noise[frames])
+        own = {name: getattr(self, name)[frames] for name in ("y", "noise", "frames")}
+        matrices = self.matrices if len(self.matrices) == 1 else self.matrices[frames]
+        return replace(self, matrices=matrices, **own)
+
+    def detach(self) -> Self:
+        """The same samples without gradient."""
+        A, y, noise = self.matrices.detach(), self.y.detach(), self.noise.detach()
+        return replace(self, matrices=A, y=y, noise=noise)
 
     @property
     def size(self) -> int:
@@ -70,10 +78,10 @@ class Samples:
         """What a path must explain, in noise variances."""
         return math.log(self.model.dma.num_elements * len(self.active)) + 2 + _MARGIN
 
-    def pieces(self) -> list[slice]:
+    def pieces(self) -> list[Self]:
         """The frames, in groups that are small enough to be fitted together."""
-        step = max(1, PIECE // 8 // (len(self.active) * self.model.dma.num_elements))
-        return [slice(first, first + step) for first in range(0, len(self.y), step)]
+        step = max(1, PIECE // 16 // (len(self.active) * self.model.dma.num_elements))
+        return [self[first : first + step] for first in range(0, len(self.y), step)]
 
     def matched(self, samples: torch.Tensor) -> torch.Tensor:
         """Aᴴ times `samples (B, K, M)`."""
@@ -148,7 +156,7 @@ class Samples:
             fit = PathFit(*(old.index_copy(0, frames[better], new[better]) for old, new in parts))
         return fit
 
-    def grow(self, found: Found, grid: PolarGrid, energies: torch.Tensor, thorough: bool) -> Found:
+    def grow(self, found: Found, grid: PolarGrid, *, thorough: bool) -> Found:
         """Add paths for as long as each explains more than noise could.
 
         Unless `thorough`, a frame stops as soon as it has no more power left than its noise.
@@ -156,28 +164,20 @@ class Samples:
         theta, count = (part.clone() for part in found)
         most = min(theta.shape[1], max(1, int(self.size / (2 * self.path_size))))
         frames = torch.arange(len(count), device=count.device)
-        residual, cost = self.y, energy(self.y, 2) / self.noise
-        if count.any():
-            _, _, residual, cost, *_ = fit = self.refine(found, enough=2)
-            theta[:, : fit.theta.shape[1]] = fit.theta
+        fit = self.refine(found, enough=2)
+        theta[:, : fit.theta.shape[1]] = fit.theta
         going = count < most
         while going.any():
-            frames, residual, cost = frames[going], residual[going], cost[going]
-            z = self[frames].matched(residual)
-            new, explained = grid.strongest(z, _of(energies, frames))
-            if not (going := explained > _ON_GRID * self.threshold * self.noise[frames]).any():
+            frames, before = frames[going], fit.cost[going]
+            new, going = replace(self[frames], y=fit.residual[going])._next_path(grid)
+            if not going.any():
                 break
-            frames, before = frames[going], cost[going]
-            samples = self[frames]
-            theta[frames, count[frames]] = replace(samples, y=residual[going])._widen(
-                new[going], grid
-            )
+            frames, before, samples = frames[going], before[going], self[frames[going]]
+            theta[frames, count[frames]] = new[going]
             count[frames] += 1
-            _, _, residual, cost, *_ = fit = samples.refine(
-                Found(theta[frames], count[frames]), enough=8
-            )
+            fit = samples.refine(Found(theta[frames], count[frames]), enough=8)
             theta[frames, : fit.theta.shape[1]] = fit.theta
-            going = (count[frames] < most) & (before - cost > self.threshold / 2)
+            going = (count[frames] < most) & (before - fit.cost > self.threshold / 2)
             going &= thorough | samples.has_rest(fit, count[frames])
         return Found(theta, count)
 
@@ -214,17 +214,25 @@ class Samples:
         level = torch.maximum(local / self.noise.unsqueeze(-1), overall.unsqueeze(-1))
         return level.clamp_min(1).where(self.has_rest(fit, count).unsqueeze(-1), 1)
 
-    def _widen(self, theta: torch.Tensor, grid: PolarGrid) -> torch.Tensor:
-        """Follow a path `(B, 4)` that was found on the grid's window out to the whole array."""
-        extent, window = 2 * self.model.dma.positions.abs().amax(-1).to(theta), grid.window
-        one = torch.ones(len(theta), dtype=torch.int64, device=theta.device)
-        while window <= extent.max():
-            found = Found(theta.unsqueeze(1), one)
-            theta = self.refine(found, enough=0.5, taper=extent < window).theta.squeeze(1)
-            window *= 1.6
-        return theta
-
-
-def _of(values: torch.Tensor, frames: torch.Tensor | slice) -> torch.Tensor:
-    """Some frames' rows of `values`, which all frames may share."""
-    return values if len(values) == 1 else values[frames]
+    def _next_path(self, grid: PolarGrid) -> tuple[torch.Tensor, torch.Tensor]:
+        """The one path `(B, 4)` that explains most of y, and whether it may be more than noise."""
+        theta, explained = grid.strongest(self.matched(self.y), self.frames)
+        worth = explained[:, 0] > _ON_GRID * self.threshold * self.noise
+        extent = 2 * self.model.dma.positions.abs().amax(-1).to(theta)
+        tried = worth.unsqueeze(-1) & (explained > _RIVAL * explained[:, :1])
+        if grid.window > extent.max():
+            tried &= tried[:, 1:2].clone()  # A path without a rival is refined with all others.
+        if not tried.any():
+            return theta[:, 0], worth
+        samples, window = self[tried.nonzero()[:, 0]], grid.window
+        found = Found(theta[tried].unsqueeze(1), tried[tried].long())
+        while (
+            True
+        ):  # A path that was found on the grid's window is followed out to the whole array.
+            fit = samples.refine(found, enough=1, most_steps=4, taper=extent < window)
+            if window > extent.max():
+                break
+            found, window = Found(fit.theta, found.count), 1.6 * window
+        theta[tried] = fit.theta.squeeze(1)
+        best = torch.full_like(explained, math.inf).masked_scatter(tried, fit.cost).argmin(-1)
+        return theta.take_along_dim(best[:, None, None], 1).squeeze(1), worth

@@ -89,9 +89,7 @@ class PathPrior(ArrayPrior):
         else:
             grid, found = context.state
         shape = view.factor[0, 0].abs() / view.factor[0, 0].abs().square().mean().sqrt()
-        pieces = [
-            _solve(samples, grid, found, some, context, shape.detach()) for some in samples.pieces()
-        ]
+        pieces = [_solve(some, grid, found, context, shape.detach()) for some in samples.pieces()]
         answer = _Answer(*map(torch.cat, zip(*pieces, strict=True)))
         state = _State(grid, Found(answer.theta.detach(), answer.count))
         posterior = self._with_rest(
@@ -137,24 +135,18 @@ def _samples(dma: DMA, view: View, context: PriorContext) -> Samples:
         active = torch.ones(K, dtype=torch.bool, device=view.y.device)
     noise = view.noise.clamp_min(_ROUNDING * torch.finfo(view.noise.dtype).eps)
     matrices = matrices.reshape(-1, *matrices.shape[-3:])
-    return Samples(PathModel(dma, K), matrices, view.y * active.unsqueeze(-1), noise, active)
+    y, frames = view.y * active.unsqueeze(-1), torch.arange(len(noise), device=noise.device)
+    return Samples(PathModel(dma, K), matrices, y, noise, active, frames)
 
 
 def _solve(
-    samples: Samples,
-    grid: PolarGrid,
-    start: Found,
-    frames: slice,
-    context: PriorContext,
-    shape: torch.Tensor,
+    samples: Samples, grid: PolarGrid, start: Found, context: PriorContext, shape: torch.Tensor
 ) -> _Answer:
-    """The paths of some `frames`, from those at the `start`. An element's error counts `shape`²."""
-    samples, found = samples[frames], Found(start.theta[frames], start.count[frames])
-    model, L = samples.model, found.theta.shape[1]
+    """The paths of `samples`, from those at the `start`. An element's error counts `shape`²."""
+    found = Found(start.theta[samples.frames], start.count[samples.frames])
+    model, L, fixed = samples.model, found.theta.shape[1], samples.detach()
     if context.iteration == 0 or context.is_last:
-        detached = {name: getattr(samples, name).detach() for name in ("matrices", "y", "noise")}
-        fixed, energies = replace(samples, **detached), grid.energies.expand(len(start.count), -1)
-        found = fixed.prune(fixed.grow(found, grid, energies[frames], thorough=context.is_last))
+        found = fixed.prune(fixed.grow(found, grid, thorough=context.is_last))
     fit = samples.refine(found, enough=0 if context.is_last else 4, most_steps=2)
 
     width = 2 + len(model.free)
@@ -216,11 +208,10 @@ class PolarSOMPPrior(ArrayPrior):
             grid = PolarGrid(
                 samples.model, samples.matrices.detach(), self.oversampling, whole=True
             )
-        energies = grid.energies.expand(len(view.y), -1)
-        H = [self._pursue(samples[some], grid, energies[some]) for some in samples.pieces()]
+        H = [self._pursue(some, grid) for some in samples.pieces()]
         return view.posterior(torch.cat(H), None, grid)
 
-    def _pursue(self, samples: Samples, grid: PolarGrid, energies: torch.Tensor) -> torch.Tensor:
+    def _pursue(self, samples: Samples, grid: PolarGrid) -> torch.Tensor:
         """H `(B, K, N)`. A frame that has stopped picks waves of zeros."""
         (B, K, M), residual, noise = samples.y.shape, samples.y, samples.noise
         # The best of all cells explains this much of noise alone.
@@ -228,7 +219,9 @@ class PolarSOMPPrior(ArrayPrior):
         threshold = (K + math.sqrt(2 * K * cells) + cells) * noise
         going, waves, seen = torch.ones(B, dtype=torch.bool, device=noise.device), [], []
         for picks in range(1, min(self.num_iterations, M) + 1):
-            explained, best = (grid.powers(samples.matched(residual).detach()) / energies).max(-1)
+            explained, best = grid.explained(
+                samples.matched(residual).detach(), samples.frames
+            ).max(-1)
             if picks > 1 and not (going := going & (explained > threshold)).any():
                 break
             waves.append(self.dma.steering(*grid.places[best].unbind(-1)) * going[:, None, None])

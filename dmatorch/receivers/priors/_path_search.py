@@ -6,6 +6,7 @@ the FFT at the bin to which its frequency moves each direction.
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 
@@ -15,7 +16,8 @@ from dmatorch.system import PathModel
 
 _WIDEST = 128  # Wavelengths. On more, the wave of a near source is no longer a chirp.
 _RING_PHASE = 8.0  # Radians at the array's edge between neighbouring rings, without oversampling.
-_SHORTLIST = 256  # Cells whose delays are searched.
+_SHORTLIST = 128  # Cells whose delays are searched.
+_CANDIDATES = 8
 _DELAYS = 4  # In each resolvable delay.
 _NORM_SUBCARRIERS = 32
 
@@ -28,7 +30,6 @@ class PolarGrid:
 
     Attributes:
         places: `(cells, 3)`, each cell's `along`, `across` and `inverse_distance`.
-        energies: `(B or 1, cells)`, the energy of a cell's samples, averaged over subcarriers.
     """
 
     def __init__(
@@ -75,41 +76,67 @@ class PolarGrid:
         nearness = (curvatures[:, None] / seen.clamp_min(0.05)).clamp_max(2 * curvatures[-1])
         places = torch.stack(torch.broadcast_tensors(along, across, nearness), dim=-1)
         self.places = places.flatten(0, 1).to(matrices.real)
-        self.energies = torch.stack([self._energies(A) for A in matrices])
+        self._skip = math.ceil(len(model.steps) / _NORM_SUBCARRIERS)
+        self._energies = torch.stack([self._seen_energies(A) for A in matrices])
 
-    def powers(self, z: torch.Tensor) -> torch.Tensor:
-        """Σ_k |a[k]ᴴ z[k]|² `(B, cells)` for each cell's wave a and `z (B, K, N)`."""
-        pieces = z.split(self._frames_at_once(z))
-        return torch.cat([self._powers(self._spectra(piece)) for piece in pieces])
+    def explained(self, z: torch.Tensor, frames: torch.Tensor) -> torch.Tensor:
+        """What each cell explains `(B, cells)` of some samples, with a gain for each subcarrier.
 
-    def strongest(
-        self, z: torch.Tensor, energies: torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        """The θ `(B, 4)` of the one path that explains most of some samples, and how much.
-
-        `z (B, K, N)` is the samples' matched filter, and `energies` are those of their frames.
+        `z (B, K, N)` is the samples' matched filter, and `frames (B,)` names their matrices.
         """
-        step = self._frames_at_once(z)
-        pieces = zip(z.split(step), energies.expand(len(z), -1).split(step), strict=True)
-        theta, explained = zip(*(self._strongest(*piece) for piece in pieces), strict=True)
-        return torch.cat(theta), torch.cat(explained)
+        nearest = torch.arange(z.shape[1], device=z.device) // self._skip
+        nearest = nearest.clamp_max(self._energies.shape[2] - 1)
+        return torch.cat(
+            [
+                (self._powers(spectra) / energies[:, :, nearest]).sum(2).flatten(1)
+                for spectra, energies in self._pieces(z, frames)
+            ]
+        )
 
-    def _strongest(
-        self, z: torch.Tensor, energies: torch.Tensor
+    def strongest(self, z: torch.Tensor, frames: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The θ `(B, C, 4)` of the path that explains most, then of its rivals, and how much each.
+
+        A rival comes from another direction at about the same delay. With few samples on a
+        subcarrier, it may be the true path, and only lie further from its cell.
+        """
+        parts = [self._shortlist(*piece) for piece in self._pieces(z, frames)]
+        theta, explained = map(torch.cat, zip(*parts, strict=True))
+        dma, span = self.model.dma, (self.model.steps.max() - self.model.steps.min()).item() + 1
+        widths = theta.new_tensor([n * d for n, d in zip(self._shape, dma.spacing, strict=True)])
+        picked, values = [], []
+        for _ in range(_CANDIDATES):
+            value, best = explained.max(-1)
+            picked.append(theta.take_along_dim(best[:, None, None], 1))
+            values.append(value)
+            beamwidths = ((theta - picked[-1])[..., :2] * widths.flip(0)).abs().amax(-1)
+            later = ((theta - picked[0])[..., 3] + 0.5).remainder(1) - 0.5
+            explained = explained * ((beamwidths > 1.25) & (later.abs() * span < 1.5))
+        return torch.cat(picked, 1), torch.stack(values, 1)
+
+    def _shortlist(
+        self, spectra: torch.Tensor, energies: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        (B, K, _), Q = z.shape, self._index.shape[1]
-        spectra = self._spectra(z)
+        """The θ of the strongest cells, each at its best delay, and what they explain."""
+        (B, _, K, _), Q, device = spectra.shape, self._index.shape[1], spectra.device
+        energies = energies.mean(2).flatten(1).expand(B, -1)
         # A path that stands out at its own delay is also among the strongest without any delay.
-        cells = (self._powers(spectra) / energies).topk(min(_SHORTLIST, len(self.places))).indices
-        frames, subcarriers = torch.arange(B, device=z.device), torch.arange(K, device=z.device)
+        powers = self._powers(spectra).sum(2).flatten(1) / energies
+        cells = powers.topk(min(_SHORTLIST, len(self.places)), sorted=False).indices
+        frames, subcarriers = torch.arange(B, device=device), torch.arange(K, device=device)
         rings, directions = (cells // Q).unsqueeze(-1), cells % Q
-        bins = self._index.mT[directions]
-        tones = spectra[frames[:, None, None], rings, subcarriers, bins]
+        tones = spectra[frames[:, None, None], rings, subcarriers, self._index.mT[directions]]
         taps, delays = self._taps(tones * self._centring.mT[directions])
-        explained = _power(taps) / (K * energies.gather(1, cells).unsqueeze(-1))
-        explained, best = explained.flatten(1).max(-1)
-        place = self.places[cells[frames, best // len(delays)]]
-        return torch.cat([place, delays[best % len(delays), None]], dim=-1), explained
+        peaks, best = _power(taps).max(-1)
+        theta = torch.cat([self.places[cells], delays[best].unsqueeze(-1)], dim=-1)
+        return theta, peaks / (K * energies.gather(1, cells))
+
+    def _pieces(
+        self, z: torch.Tensor, frames: torch.Tensor
+    ) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+        """The spectra of a few frames at a time, and their cells' energies."""
+        step, shared = self._frames_at_once(z.shape[1]), len(self._energies) == 1
+        for piece, own in zip(z.split(step), frames.split(step), strict=True):
+            yield self._spectra(piece), self._energies if shared else self._energies[own]
 
     def _taps(self, tones: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The correlations `(..., J)` of `tones (..., K)` with J delays, and those delays."""
@@ -142,24 +169,21 @@ class PolarGrid:
         return torch.fft.fft2(flat.unflatten(-1, self._shape), self._bins).flatten(-2)
 
     def _powers(self, spectra: torch.Tensor, subcarriers: slice = slice(None)) -> torch.Tensor:
-        index = self._index[subcarriers].expand(*spectra.shape[:-1], -1)
-        return _power(spectra).gather(-1, index).sum(2).flatten(1)
+        """|aᴴz|² `(B, rings, K, directions)` for each cell's wave a."""
+        return _power(spectra).gather(-1, self._index[subcarriers].expand(*spectra.shape[:-1], -1))
 
-    def _energies(self, matrices: torch.Tensor) -> torch.Tensor:
-        """Those of one frame's `matrices (K or 1, M, N)`, from a few subcarriers."""
-        some = slice(
-            None, None, math.ceil(max(len(matrices), len(self._index)) / _NORM_SUBCARRIERS)
+    def _seen_energies(self, matrices: torch.Tensor) -> torch.Tensor:
+        """‖A a‖² `(rings, ·, directions)` on some subcarriers, for one frame's `matrices`."""
+        some = slice(None, None, self._skip)
+        pieces = (
+            matrices[some].conj().transpose(0, 1).split(self._frames_at_once(_NORM_SUBCARRIERS))
         )
-        rows = matrices[some].conj().transpose(0, 1)
-        pieces = rows.split(self._frames_at_once(rows))
-        total = sum(self._powers(self._spectra(piece, some), some).sum(0) for piece in pieces)
-        energies = total / max(rows.shape[1], len(self._index[some]))
+        energies = sum(self._powers(self._spectra(rows, some), some).sum(0) for rows in pieces)
         # A direction that the states all but null would otherwise win on rounding.
         return energies + 1e-4 * energies.mean() + 1e-30
 
-    def _frames_at_once(self, z: torch.Tensor) -> int:
-        K = max(z.shape[1], len(self._index))
-        return max(1, PIECE // 4 // (len(self._chirps) * K * math.prod(self._bins)))
+    def _frames_at_once(self, num_subcarriers: int) -> int:
+        return max(1, PIECE // 4 // (len(self._chirps) * num_subcarriers * math.prod(self._bins)))
 
 
 def _power(values: torch.Tensor) -> torch.Tensor:
