@@ -24,7 +24,7 @@ _RUN = {
     "--print_config": "print every option with its value, and stop",
     "--seed_everything N": "fixes the start, the frames and the noise (default: 0)",
     "--ckpt_path FILE": "a checkpoint to resume from",
-    "--pretraining.NAME VALUE": "num_steps, batch_size or learning_rate of the preset geometric",
+    "--model.receiver FILE": "a saved receiver or a checkpoint, to train further",
     "--trainer.default_root_dir DIR": "where the run is written (default: runs/fit)",
     "--trainer.max_epochs N": "(default: 6)",
     "--trainer.NAME VALUE": "any other argument of Lightning's Trainer",
@@ -59,7 +59,7 @@ def _sections() -> list[str]:
     tables = {
         "presets": presets,
         "the run": _RUN,
-        "the receiver and its training": _options("model", "_module.py", "ReceiverModule"),
+        "the receiver and its training": _options("model", "_recipe.py", "Recipe"),
         "the frames": _options("data", "_data.py", "FrameDataModule"),
     }
     return [
@@ -69,12 +69,11 @@ def _sections() -> list[str]:
 
 
 def _options(part: str, file: str, name: str) -> dict[str, str]:
-    """A class's arguments, read from its source, since importing Lightning takes seconds."""
+    """A dataclass's fields, read from its source, since importing Lightning takes seconds."""
     module = ast.parse((_TRAINING / file).read_text(encoding="utf-8"))
     cls = next(node for node in module.body if isinstance(node, ast.ClassDef) and node.name == name)
-    init = next(node for node in cls.body if isinstance(node, ast.FunctionDef)).args
-    values = [ast.literal_eval(node) for node in (*init.defaults, *init.kw_defaults) if node]
-    defaults = dict(zip((a.arg for a in (*init.args[1:], *init.kwonlyargs)), values, strict=True))
+    fields = (node for node in cls.body if isinstance(node, ast.AnnAssign) and node.value)
+    defaults = {ast.unparse(node.target): ast.literal_eval(node.value or "") for node in fields}
     text = (ast.get_docstring(cls) or "").partition("Args:")[2]
     return {
         f"--{part}.{key}": " ".join(words.replace("`", "").split()) + _default(defaults[key])
@@ -85,7 +84,11 @@ def _options(part: str, file: str, name: str) -> dict[str, str]:
 
 def _default(value: object) -> str:
     shown = str(list(value)).replace(" ", "") if isinstance(value, tuple) else str(value)
-    return "" if value is None else f" (default: {shown.lower() if value is False else shown})"
+    return (
+        ""
+        if value is None
+        else f" (default: {shown.lower() if isinstance(value, bool) else shown})"
+    )
 
 
 def _row(name: str, text: str) -> str:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import torch
@@ -19,6 +19,15 @@ from dmatorch.system.channels import RecordedChannels
 _HELD_OUT_FRAMES, _HELD_OUT_VALUES = 500, 2**20  # The most in one batch.
 
 
+class Sequences(NamedTuple):
+    """One batch of sequences: for each instant, a frame of every sequence."""
+
+    instants: list[Any]
+
+
+Batch = Frames | GridFrames | Sequences
+
+
 @dataclass(eq=False)
 class TrainingBatches:
     """New frames at every step. A batch depends only on the seed, the rank and the step."""
@@ -27,16 +36,14 @@ class TrainingBatches:
     scenario: Scenario
     drawn: int = 0
 
-    def __iter__(self) -> Iterator[Frames | GridFrames]:
+    def __iter__(self) -> Iterator[Batch]:
         if (trainer := running(self.data.trainer)) is not None:
             self.drawn = trainer.global_step * trainer.accumulate_grad_batches
         for _ in range(len(self)):
             position = _ranks(trainer)[0], self.drawn
             generator = generator_for(self.data.seed, Stream.TRAINING_FRAMES, *position)
             self.drawn += 1
-            with on_cpu():
-                frames = self.scenario.draw(self.data.batch_size, generator=generator)
-            yield frames
+            yield _drawn(self.scenario, self.data.batch_size, self.data.sequence_length, generator)
 
     def __len__(self) -> int:
         return self.data.steps_per_epoch
@@ -52,68 +59,72 @@ class HeldOutBatches:
     total: int  # Of a model's frames.
 
     def __post_init__(self) -> None:
-        if isinstance(source := self.scenario.channels, RecordedChannels):
-            self.total, U = len(source) // self.scenario.num_users, self.scenario.num_users
-            if self.total == 0:
-                raise ValueError(f"{len(source)} held-out channels make no frame of {U} users")
+        scenario, source, length = self.scenario, self.scenario.channels, self.data.sequence_length
+        self._users, U = None, scenario.num_users
+        if isinstance(source, RecordedChannels):
+            H = source.channels.flatten(0, -3) if length is None else source.channels[:, :length]
+            if (total := len(H) // U) == 0:
+                raise ValueError(f"{len(H)} held-out channels make no frame of {U} users")
+            # A frame's users lie far apart in the recording, so that they differ.
+            self.total, self._users = total, H[: U * total].unflatten(0, (U, -1)).transpose(0, 1)
+        values = max(U, scenario.num_symbols // 16) * source.num_subcarriers * source.num_elements
+        self._size = max(min(_HELD_OUT_FRAMES, _HELD_OUT_VALUES // values // (length or 1)), 1)
 
-    def __iter__(self) -> Iterator[Frames | GridFrames]:
-        (rank, num_ranks), source = _ranks(running(self.data.trainer)), self.scenario.channels
-        U = self.scenario.num_users
+    def __iter__(self) -> Iterator[Batch]:
+        rank, num_ranks = _ranks(running(self.data.trainer))
         for index in range(rank, len(self) * num_ranks, num_ranks):
-            start = index * self._size
-            size = max(min(self._size, self.total - start), 0)
+            start, length = index * self._size, self.data.sequence_length
+            size = min(self._size, self.total - start)
             generator = generator_for(self.data.seed, self.stream, index)
-            with on_cpu():
-                if isinstance(source, RecordedChannels):
-                    # A frame's users lie far apart in the recording, so that they differ.
-                    users = source.channels[: U * self.total].unflatten(0, (U, -1))
-                    H = users[:, start : start + size].transpose(0, 1).flatten(0, 1)
-                else:
-                    H = source.sample(max(U * size, 1), generator=generator)[: U * size]
-                frames = self.scenario.frames_for(H, generator=generator)
-            yield frames
+            if size <= 0:
+                yield Sequences([])
+            elif self._users is None:
+                yield _drawn(self.scenario, size, length, generator)
+            else:
+                H = self._users[start : start + size].flatten(0, 1)
+                with on_cpu():
+                    if length is None:
+                        batch = self.scenario.frames_for(H, generator=generator)
+                    else:
+                        batch = Sequences(self.scenario.sequences_for(H, generator=generator))
+                yield batch
 
     def __len__(self) -> int:
         return math.ceil(self.total / (self._size * _ranks(running(self.data.trainer))[1]))
 
-    @property
-    def _size(self) -> int:
-        scenario, source = self.scenario, self.scenario.channels
-        copies = max(scenario.num_users, scenario.num_symbols // 16)
-        values = copies * source.num_subcarriers * source.num_elements
-        return max(min(_HELD_OUT_FRAMES, _HELD_OUT_VALUES // values), 1)
+
+def _drawn(scenario: Scenario, size: int, length: int | None, generator: torch.Generator) -> Batch:
+    with on_cpu():
+        if length is None:
+            return scenario.draw(size, generator=generator)
+        return Sequences(scenario.draw_sequences(size, length, generator=generator))
 
 
-def each_batch(batch: Any) -> Iterator[Frames | GridFrames]:
+def each_batch(batch: Any) -> Iterator[Batch]:
     """The batch of one loader, or those of a list or dictionary of loaders."""
-    parts = list(batch.values() if isinstance(batch, Mapping) else batch)
-    tensors = [isinstance(part, torch.Tensor) for part in parts]
-    if (isinstance(batch, Mapping | torch.Tensor) and any(tensors)) or sum(tensors) not in (
-        0,
-        3,
-        4,
-    ):
-        raise ValueError(
-            f"a loader must yield the tensors (H, m, s), got a {type(batch).__name__} of "
-            f"{len(parts)}"
-        )
-    if any(tensors):
-        yield (Frames if len(parts) == 3 else GridFrames)(*parts)
+    if isinstance(batch, Sequences):
+        if batch.instants:  # A spare rank has none.
+            yield batch
         return
-    for part in parts:
-        if part is not None:  # A loader that has run out.
+    parts = list(batch.values() if isinstance(batch, Mapping) else batch)
+    if not any(map(torch.is_tensor, parts)):
+        for part in (part for part in parts if part is not None):  # A loader may have run out.
             yield from each_batch(part)
+    elif isinstance(batch, tuple | list) and len(parts) in (3, 4):
+        yield (Frames if len(parts) == 3 else GridFrames)(*parts)
+    else:
+        got = f"a {type(batch).__name__} of {len(parts)}"
+        raise ValueError(f"a loader must yield the tensors (H, m, s), got {got}")
 
 
-def pilots_of(symbols: torch.Tensor) -> torch.Tensor:
-    """The leading symbols that are 1 in every frame, as a `Scenario`'s pilots are; or the first.
+def num_pilots_of(frames: Frames | GridFrames) -> int:
+    """How many leading symbols are 1 in every frame, as a `Scenario`'s pilots are; at least one.
 
     Where 1 also occurs among the data, only the first symbol is surely a pilot.
     """
-    ones = symbols == 1
+    ones = frames.symbols.flatten(0, -2) == 1
     count = int(ones.all(0).cumprod(0).sum())
-    return symbols[:, : 1 if ones[:, count:].any() else max(count, 1)]
+    return 1 if ones[:, count:].any() else max(count, 1)
 
 
 def running(trainer: lightning.Trainer | None) -> lightning.Trainer | None:

@@ -1,46 +1,51 @@
-"""The LightningDataModule: frames of H, m and s, kept apart for training, validation and test."""
+"""The LightningDataModule: from plain options to one array and three parts of frames."""
 
+import math
 import os
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import lightning
 import torch
 
-from dmatorch._core.checks import check_count, check_non_negative
+from dmatorch._core.checks import check_count, check_non_negative, check_shape
 from dmatorch._core.limits import check_limit
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.files import Examples
+from dmatorch.files import Examples, check_waveguide_file, read_examples, read_weights
 from dmatorch.files.hardware import read_dma
 from dmatorch.receivers.priors import TrainedFor, checked_waveguide
-from dmatorch.system import ResourceGrid, Scenario
-from dmatorch.system.channels import ChannelSource, IIDChannels, RecordedChannels
-from dmatorch.system.hardware import DMA
-from dmatorch.training import _sources
-from dmatorch.training._augment import AugmentedChannels
+from dmatorch.system import DMA, QAM, ResourceGrid, Scenario, as_dma, nominal_waveguide
+from dmatorch.system.channels import ChannelSource, ClusteredChannels, IIDChannels, RecordedChannels
+from dmatorch.training import _recorded
 from dmatorch.training._batches import HeldOutBatches, TrainingBatches, on_cpu
-from dmatorch.training._config import noting_keywords
-from dmatorch.training._estimates import denoised, describe_noise, without_waveguide
-from dmatorch.training._history import fingerprints, sketches
-from dmatorch.training._layout import frame_layout
-from dmatorch.training._resume import check_same_run, signature
-from dmatorch.training._split import split
+from dmatorch.training._resume import check_same_run, data_settings, plain
 
+_MODELS = ("iid", "clustered")
+_GRIDS: dict[str, Any] = {"block": ResourceGrid.block, "comb": ResourceGrid.comb}
 _EXAMPLES = 32768
+_MOST_GAIN_DB = 3
+# The options that say what a frame is, what a model draws, and how a file is read.
+_FRAME = ("num_symbols", "num_pilots", "qam_order", "power_spread_db", "max_frequency_offset")
+_CLUSTERS = ("distance", "speed", "frame_interval")
+_ORDER = ("column_first", "bottom_up")
+_FILE = ("variable", "axes", *_ORDER, "num_validation_frames", "num_test_frames")
+# What makes a DMA's samples other than F applied to G, under unit noise.
+_EFFECTS = ("quality_factor", "group_index", "coupling", "responses", "arc", "table")
 
 
+@dataclass(eq=False, repr=False)
 class FrameDataModule(lightning.LightningDataModule):
     """Yields `Frames` of H, m and s; the training step makes y, so that F gets its gradient.
 
     Recorded channels are split in order: training, then validation, then test. Repeated
     snapshots of one channel stay in one part. A batch depends only on the seed, the rank and the
     step, so ranks differ and a resumed run repeats nothing. The parts are `training_scenario`,
-    `validation_scenario` and `test_scenario`, and `description` gives the setting in words.
+    `validation_scenario` and `test_scenario`. `dma` is the array that the options describe, and
+    `description` gives the setting in words.
 
     Args:
         channels: "iid", "clustered", a file of H `(frames, K, N)`, a result of `dmatorch
-            estimate`, or a `ChannelSource`.
+            estimate`, or a `ChannelSource`, which brings its array if it has one.
         array: a file that describes the array, or a `DMA`. F is trained through it, and it sets
             the shape, spacing, carrier, subcarriers and waveguide.
         shape: D waveguides of L elements. By default 4 × 4 for a model; for given channels,
@@ -52,12 +57,19 @@ class FrameDataModule(lightning.LightningDataModule):
             it follows from `spacing`.
         num_chains: radio chains, each of which sums its own share of the elements; 1 by default.
         num_subcarriers: K for "iid" and "clustered"; 8 by default.
-        waveguide: "nominal" for the urban setting's m, "random" for the paper's, a file or a
-            tensor. By default random for i.i.d. channels and otherwise nominal. For a result of
-            `dmatorch estimate` it names the m that is already in the channels.
+        waveguide: "nominal" for the urban setting's m, "random" for the paper's, a file, a tensor
+            or a list of [real, imaginary]. By default random for i.i.d. channels and otherwise
+            nominal. For a result of `dmatorch estimate` it names the m that is in the channels.
+        distance: the nearest and farthest source of "clustered" channels, in metres. By default
+            all are in the far field.
+        sequence_length: train through sequences of this many frames, with the receiver's belief
+            handed on. Batches and held-out sets then count sequences.
+        speed: of the users of "clustered" sequences in m/s: one number, or (lowest, highest).
+        frame_interval: the seconds between their frames.
+        frame_phase: give each frame an unknown phase, as free oscillators do.
         num_symbols: T.
         num_pilots: how many of the first symbols are pilots.
-        qam_order: the data's constellation.
+        qam_order: the data's constellation; 64 by default, and 16 on a grid.
         num_users: U. Given this or `grid`, the frames are OFDM frames with data on every
             subcarrier, and a new receiver is an `OFDMReceiver`.
         grid: where their pilots are: "block" (the default), "comb" or a `ResourceGrid`.
@@ -75,7 +87,7 @@ class FrameDataModule(lightning.LightningDataModule):
         num_test_frames: a recorded set's last frames, which training never sees; by default a
             fifth, at most 2,000.
         variable: the file's variable.
-        axes: the file's axis order.
+        axes: the file's axis order; "BKN" by default, and "BTKN" for sequences.
         column_first: the file counts elements across the waveguides first, as Sionna does; this
             needs `shape`.
         bottom_up: the file counts the waveguides from the bottom, as DeepMIMO does; this needs
@@ -83,161 +95,304 @@ class FrameDataModule(lightning.LightningDataModule):
         seed: fixes every frame.
     """
 
-    _stated: tuple[str, ...]
+    channels: str | os.PathLike | ChannelSource = "iid"
+    _: KW_ONLY
+    array: str | os.PathLike | DMA | None = None
+    shape: tuple[int, int] | None = None
+    spacing: float | tuple[float, float] | None = None
+    carrier_frequency: float | None = None
+    pitch: float | None = None
+    num_chains: int | None = None
+    num_subcarriers: int | None = None
+    waveguide: str | os.PathLike | list[list[float]] | torch.Tensor | None = None
+    distance: tuple[float, float] | None = None
+    sequence_length: int | None = None
+    speed: float | tuple[float, float] | None = None
+    frame_interval: float | None = None
+    frame_phase: bool = False
+    num_symbols: int = 10
+    num_pilots: int = 1
+    qam_order: int | None = None
+    num_users: int | None = None
+    grid: str | ResourceGrid | None = None
+    grid_options: dict[str, Any] | None = None
+    power_spread_db: float = 0.0
+    max_frequency_offset: float = 0.0
+    augment: bool = False
+    blend: float = 0.0
+    batch_size: int = 128
+    steps_per_epoch: int = 100
+    num_validation_frames: int | None = None
+    num_test_frames: int | None = None
+    variable: str | None = None
+    axes: str | None = None
+    column_first: bool = False
+    bottom_up: bool = False
+    seed: int = 0
 
-    @noting_keywords
-    def __init__(
-        self,
-        channels: str | os.PathLike | ChannelSource = "iid",
-        *,
-        array: str | os.PathLike | DMA | None = None,
-        shape: tuple[int, int] | None = None,
-        spacing: float | tuple[float, float] | None = None,
-        carrier_frequency: float | None = None,
-        pitch: float | None = None,
-        num_chains: int | None = None,
-        num_subcarriers: int | None = None,
-        waveguide: str | os.PathLike | torch.Tensor | None = None,
-        num_symbols: int = 10,
-        num_pilots: int = 1,
-        qam_order: int = 64,
-        num_users: int | None = None,
-        grid: str | ResourceGrid | None = None,
-        grid_options: dict[str, Any] | None = None,
-        power_spread_db: float = 0.0,
-        max_frequency_offset: float = 0.0,
-        augment: bool = False,
-        blend: float = 0.0,
-        batch_size: int = 128,
-        steps_per_epoch: int = 100,
-        num_validation_frames: int | None = None,
-        num_test_frames: int | None = None,
-        variable: str | None = None,
-        axes: str = "BKN",
-        column_first: bool = False,
-        bottom_up: bool = False,
-        seed: int = 0,
-    ) -> None:
+    def __post_init__(self) -> None:
         super().__init__()
-        self.batch_size = check_limit("batch_size", batch_size, "batch")
-        self.steps_per_epoch = check_limit("steps_per_epoch", steps_per_epoch, "steps")
-        self.seed = check_count("seed", seed, minimum=0)
-        count = 1000 if num_validation_frames is None else num_validation_frames
+        check_limit("batch_size", self.batch_size, "batch")
+        check_limit("steps_per_epoch", self.steps_per_epoch, "steps")
+        check_count("seed", self.seed, minimum=0)
+        check_non_negative("blend", self.blend)
+        count = 1000 if self.num_validation_frames is None else self.num_validation_frames
         self._num_validation = check_limit("num_validation_frames", count, "frames")
-        self._augmentation = {"augment": bool(augment), "blend": check_non_negative("blend", blend)}
+        if self.sequence_length is not None:
+            check_limit("sequence_length", self.sequence_length, "depth")
         with on_cpu():
-            self.dma = array if array is None or isinstance(array, DMA) else read_dma(array)
-            examples = None
-            if isinstance(channels, str | os.PathLike) and channels not in ("iid", "clustered"):
-                order = {"column_first": column_first, "bottom_up": bottom_up}
-                named = axes if "axes" in self._stated else None
-                examples = _sources.read_file(
-                    channels, variable, named, getattr(self.dma, "shape", shape), order
+            array = self.array if isinstance(self.array, DMA | None) else read_dma(self.array)
+            examples = self._read(array)
+            given = self.channels if examples is None else RecordedChannels(examples.channels)
+            dma = self._geometry(array, given)
+            m, origin = self._response(dma, given)
+            if examples is not None and examples.effective:
+                examples, m, origin = self._held_response(examples, m, origin)
+                given = RecordedChannels(
+                    _recorded.without_waveguide(examples.channels, examples.waveguide)
                 )
-                channels = RecordedChannels(examples.channels)
-            self._geometry = _sources.resolve_geometry(
-                channels,
-                self.dma,
-                shape=shape,
-                spacing=spacing,
-                carrier_frequency=carrier_frequency,
+            self.dma = as_dma(dma, waveguide=m)
+            self.shape, self.spacing = self.dma.shape, self.dma.spacing
+            if origin == "unknown":
+                m = torch.ones(self.dma.num_elements, dtype=torch.complex64)
+            scenario = self._scenario(self._source(given), m)
+            self.qam_order, self.num_symbols = scenario.constellation.order, scenario.num_symbols
+            self.description = self._describe(scenario, origin)
+            self.trained_for = TrainedFor(
+                shape=self.dma.shape,
+                waveguide=None if origin == "unknown" else m,
+                setting=self.description,
+                link=self._link(scenario, origin, examples is not None),
             )
-            self.shape, self.spacing = self._geometry.shape, self._geometry.spacing
-            source = _sources.resolve_source(channels, self._geometry, num_subcarriers, self.dma)
-            layout = frame_layout(
-                source.num_subcarriers,
-                num_symbols=num_symbols,
-                num_pilots=num_pilots,
-                qam_order=qam_order,
-                grid=grid,
-                num_users=num_users,
-                grid_options=grid_options,
-                power_spread_db=power_spread_db,
-                max_frequency_offset=max_frequency_offset,
-            )
-            scenario = Scenario(channels=source, **layout)
-            scenario, examples, origin = self._behind_waveguide(
-                scenario, examples, waveguide, pitch
-            )
-            self.dma = _sources.completed(self.dma, self._geometry, scenario.waveguide, num_chains)
-            self.description = _sources.describe(scenario, self._geometry, origin, self.dma)
-            self.trained_for: TrainedFor = replace(self.trained_for, setting=self.description)
-            self._divide(scenario, examples, num_validation_frames, num_test_frames)
+            self._divide(scenario, examples)
+            self._settings = data_settings(self)
 
-    def _behind_waveguide(
-        self,
-        scenario: Scenario,
-        examples: Examples | None,
-        waveguide: _sources.Waveguide,
-        pitch: float | None,
-    ) -> tuple[Scenario, Examples | None, str]:
-        """Settle m, which estimated channels hold already, and note what was only assumed."""
-        geometry, source = self._geometry, scenario.channels
-        iid = isinstance(source, IIDChannels)
-        m, origin = _sources.resolve_waveguide(waveguide, pitch, geometry, self.dma, iid=iid)
-        stated, known = any(value is not None for value in (waveguide, pitch, self.dma)), m
-        if examples is not None and examples.effective:
-            if not stated:
-                m = known = examples.waveguide
-                origin, stated = "the file's", True
-            if examples.waveguide is None:
-                examples = replace(examples, waveguide=m)
-            if examples.waveguide is not None:
-                source = RecordedChannels(without_waveguide(examples.channels, examples.waveguide))
-            elif waveguide is not None:
-                raise ValueError("these channels are G, which holds a waveguide already")
-            else:
-                m, origin = torch.ones(source.num_elements) + 0j, "G holds an unknown"
-        scenario = replace(scenario, channels=source, waveguide=m)
-        _sources.warn_of_gain(known, geometry)
-        known = None if known is None else checked_waveguide(known, source.num_elements)
-        self.trained_for = TrainedFor(shape=self.shape, waveguide=known)
-        self.assumed = ("shape",) * geometry.assumed + ("waveguide",) * (not stated)
-        return scenario, examples, origin
+    @property
+    def hardware(self) -> DMA | None:
+        """The DMA that F is sent through; None for ideal elements on one chain."""
+        dma = self.dma
+        ideal = (dma.num_chains, dma.chain_noise, dma.element_noise) == (1, 1, 0)
+        ideal &= all(getattr(dma, name) is None for name in _EFFECTS)
+        return None if ideal and self.array is None else dma
 
-    def _divide(
-        self,
-        scenario: Scenario,
-        examples: Examples | None,
-        num_validation: int | None,
-        num_test: int | None,
-    ) -> None:
+    def _read(self, array: DMA | None) -> Examples | None:
+        if isinstance(self.channels, ChannelSource) or self.channels in _MODELS:
+            return None
+        if not isinstance(self.channels, str | os.PathLike):
+            raise TypeError(
+                "channels must be 'iid', 'clustered', a file or a ChannelSource, got "
+                f"{type(self.channels).__name__}; RecordedChannels makes a source from an array"
+            )
+        shape = self.shape if array is None else array.shape
+        order = {name: shape for name in _ORDER if getattr(self, name)}
+        if order and shape is None:
+            raise ValueError(f"{next(iter(order))} needs the array's shape")
+        axes = self.axes or (None if self.sequence_length is None else "BTKN")
+        return read_examples(self.channels, self.variable, axes=axes, **order)
+
+    def _geometry(self, array: DMA | None, channels: Any) -> DMA:
+        """The one array of `array`, the channels and the keywords, which must all agree."""
+        if (own := getattr(channels, "dma", None)) is not None:
+            array = own if array is None else array.joined(own)
+        N = getattr(channels, "num_elements", None)
+        # A default is no reason to change what a given prior was trained for.
+        self.assumed = {"shape"} if array is None and self.shape is None else set()
+        shape = default_shape(N or 16) if self.shape is None else check_shape(self.shape)
+        if array is not None and self.shape is not None and shape != array.shape:
+            raise ValueError(f"the array has shape {array.shape}, not {shape}; leave out shape")
+        dma = as_dma(array or shape, spacing=self.spacing, carrier_frequency=self.carrier_frequency)
+        if N not in (None, dma.num_elements):
+            D, L = dma.shape
+            raise ValueError(f"the channels have N = {N} elements, which is not {D} x {L}")
+        if self.num_chains in (None, dma.num_chains):
+            return dma
+        if self.array is not None or dma.num_chains > 1:
+            raise ValueError(f"the array has {dma.num_chains} chain(s), not {self.num_chains}")
+        return dma.replace(num_chains=self.num_chains)
+
+    def _response(self, dma: DMA, channels: Any) -> tuple[torch.Tensor | None, str]:
+        """The waveguide's m, or None for a random one in each frame, and where it comes from."""
+        m, own = self.waveguide, dma.waveguide
+        if own is None and self.waveguide is None and self.pitch is None:
+            own = getattr(channels, "waveguide", None)
+        if m is None and self.pitch is None:
+            if own is not None or self.array is not None:
+                own = torch.ones(dma.num_elements) if own is None else own.detach()
+                return own.to("cpu", torch.complex64), "the array's"
+            self.assumed.add("waveguide")
+            m = "random" if channels == "iid" or isinstance(channels, IIDChannels) else "nominal"
+        if m is None or (isinstance(m, str) and m == "nominal"):
+            along, carrier = dma.spacing[1], dma.carrier_frequency
+            return nominal_waveguide(dma.shape, along, carrier, self.pitch), "the nominal"
+        if self.pitch is not None:
+            raise ValueError("pitch describes the nominal waveguide, so it cannot go with another")
+        if isinstance(m, str) and m == "random":
+            if own is not None or self.array is not None:
+                raise ValueError("the array has a waveguide of its own; leave out waveguide")
+            return None, "random"
+        if isinstance(m, list | tuple):
+            m = torch.tensor([complex(*pair) for pair in m], dtype=torch.complex64)
+        elif not isinstance(m, torch.Tensor):
+            check_waveguide_file(m, for_prior=True)
+            m = read_weights(m, ("waveguide", "m"), ndim=1).to(torch.complex64)
+        m = checked_waveguide(m, dma.num_elements)
+        if _gain_db(m) > _MOST_GAIN_DB:
+            raise ValueError(
+                f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which would "
+                "add to every nominal SNR; a waveguide has no gain, so scale it to at most 0 dB"
+            )
+        return m, "a given"
+
+    def _held_response(
+        self, examples: Examples, m: torch.Tensor | None, origin: str
+    ) -> tuple[Examples, torch.Tensor | None, str]:
+        """Settle m for channels G that hold one already: the file's, the stated one, or unknown."""
+        if "waveguide" in self.assumed:
+            self.assumed.remove("waveguide")
+            m = examples.waveguide
+            origin = "unknown" if m is None else "the file's"
+            if m is not None and _gain_db(m) > _MOST_GAIN_DB:
+                m = m * 10 ** (-_gain_db(m) / 20)
+        elif m is None and examples.waveguide is None:
+            raise ValueError("these channels are G, which holds a waveguide already")
+        if examples.waveguide is None:
+            examples = replace(examples, waveguide=m)
+        return examples, m, origin
+
+    def _source(self, channels: Any) -> ChannelSource:
+        options = {name: getattr(self, name) for name in _CLUSTERS}
+        options = {name: value for name, value in options.items() if value is not None}
+        if options and channels != "clustered":
+            raise ValueError(f"{next(iter(options))} is an option of the channels 'clustered'")
+        if self.sequence_length is None and (moving := options.keys() - {"distance"}):
+            raise ValueError(f"{min(moving)} describes sequences; set sequence_length too")
+        if self.sequence_length is not None and self.augment:
+            raise ValueError("augment is for single frames; turn it off for sequences")
+        K, band = self.num_subcarriers, self.dma.frequencies
+        if not isinstance(channels, str):
+            if K not in (None, own := channels.num_subcarriers):
+                raise ValueError(f"the channels have K = {own} subcarriers, not {K}")
+            K = own
+        if band is not None and K not in (None, len(band)):
+            raise ValueError(f"the array has {len(band)} subcarriers, and the channels {K}")
+        if not isinstance(channels, str):
+            return channels
+        if channels == "iid":
+            return IIDChannels(K, dma=self.dma)
+        return ClusteredChannels(self.dma, num_subcarriers=K, **options)
+
+    def _scenario(self, source: ChannelSource, m: torch.Tensor | None) -> Scenario:
+        grid, U, options = self.grid, self.num_users, self.grid_options or {}
+        if isinstance(grid, ResourceGrid):
+            if options or U not in (None, grid.num_users):
+                raise ValueError(f"grid is a whole {grid}; leave out num_users and grid_options")
+        elif grid is not None or U is not None or options:
+            if (grid := grid or "block") not in _GRIDS:
+                raise ValueError(f"grid must be 'block', 'comb' or a ResourceGrid, got {grid!r}")
+            sizes = 1 if U is None else U, source.num_subcarriers, self.num_symbols
+            try:
+                grid = _GRIDS[grid](*sizes, **options)
+            except TypeError as error:
+                raise ValueError(f"grid_options {options} cannot be used: {error}") from error
+        return Scenario(
+            channels=source,
+            waveguide=m,
+            random_waveguide=m is None,
+            num_symbols=self.num_symbols,
+            num_pilots=self.num_pilots,
+            constellation=None if self.qam_order is None else QAM(self.qam_order),
+            grid=grid,  # type: ignore[arg-type]
+            power_spread_db=self.power_spread_db,
+            max_frequency_offset=self.max_frequency_offset,
+            frame_phase=self.frame_phase,
+        )
+
+    def _describe(self, scenario: Scenario, origin: str) -> str:
+        """The setting in words, so that no default is applied in silence."""
+        source, dma, m = scenario.channels, self.dma, scenario.waveguide
+        frame = f"T = {scenario.num_symbols} of which {scenario.num_pilots} pilot"
+        text = "" if isinstance(source, RecordedChannels) else f"{type(source).__name__}: "
+        text += (
+            f"K = {source.num_subcarriers}, N = {dma.shape[0]} x {dma.shape[1]}, "
+            f"{scenario.grid or frame}, {self.qam_order}-QAM, {origin} waveguide response"
+        )
+        if m is not None and origin != "unknown":
+            text += f" of mean power {_gain_db(m):+.1f} dB"
+        lines = [text]
+        if scenario.grid is not None:
+            lines.append(
+                f"Users within {self.power_spread_db:g} dB, with frequency offsets up to "
+                f"{self.max_frequency_offset:g} turn a symbol"
+            )
+        if self.distance is not None:
+            lines.append("Sources {:g} to {:g} m away".format(*self.distance))
+        if self.sequence_length is not None:
+            lines.append(f"Sequences of {self.sequence_length} frames")
+            if isinstance(source, ClusteredChannels):
+                lines[-1] += f", {source.frame_interval:g} s apart, at {source.speed} m/s"
+        if self.hardware is not None:
+            return "\n".join([*lines, f"Through {dma}"])
+        spacing = "Elements {:g} and {:g} wavelengths apart".format(*dma.spacing)
+        return "\n".join([*lines, f"{spacing}, at {dma.carrier_frequency / 1e9:g} GHz"])
+
+    def _link(self, scenario: Scenario, origin: str, from_file: bool) -> dict[str, Any]:
+        """The options that make these frames again, as plain values. No object is among them."""
+        names = [*_FRAME, *_CLUSTERS, "sequence_length", "frame_phase", "pitch", "grid_options"]
+        link = {name: getattr(self, name) for name in (*names, *(_FILE if from_file else ()))}
+        for name in ("shape", "spacing", "carrier_frequency", "num_chains"):
+            link[name] = getattr(self.dma, name)
+        link["num_subcarriers"] = scenario.channels.num_subcarriers
+        if isinstance(self.channels, str | os.PathLike):
+            link["channels"] = os.path.abspath(self.channels) if from_file else self.channels
+        if scenario.grid is not None and not isinstance(self.grid, ResourceGrid):
+            link |= {"grid": self.grid or "block", "num_users": scenario.num_users}
+        link["waveguide"] = {"random": "random", "the nominal": "nominal"}.get(origin)
+        if origin in ("a given", "the array's"):
+            link["waveguide"] = torch.view_as_real(scenario.waveguide).tolist()
+        return {name: plain(value) for name, value in link.items() if value is not None}
+
+    def _divide(self, scenario: Scenario, examples: Examples | None) -> None:
         """Make the three parts. A model serves all of them, by separate streams."""
-        source = scenario.channels
-        parts: list[Scenario | None] = [scenario] * 3
-        if isinstance(source, RecordedChannels):
-            indices, words = split(source.channels, num_validation, num_test)
-            self._num_validation, self.description = len(indices[1]), f"{self.description}\n{words}"
-            H, seen = source.channels, torch.cat(indices[:2])
-            record = TrainedFor(frames=fingerprints(H[seen]), sketches=sketches(H[seen]))
-            self.trained_for = self.trained_for.including(record)
+        self.training_scenario = self.validation_scenario = scenario
+        self.test_scenario: Scenario | None = scenario
+        if isinstance(scenario.channels, RecordedChannels):
+            H = scenario.channels.channels
+            sizes = self.num_validation_frames, self.num_test_frames
+            if (self.sequence_length or 0) > (scenario.channels.sequence_length or 0):
+                raise ValueError(
+                    f"sequence_length is {self.sequence_length}, and the channels (sequences, "
+                    f"frames, K, N) have the shape {tuple(H.shape)}"
+                )
+            (training, validation, test), words = _recorded.split(H, *sizes)
+            self._num_validation, seen = len(validation), torch.cat([training, validation])
+            self.description += f"\n{words}"
+            hashes = _recorded.frame_hashes(H[seen].flatten(0, -3)).unique()
+            self.trained_for = replace(self.trained_for, frames=hashes)
             if examples is not None and examples.estimated:
-                if (G := denoised(examples, indices[0], seen)) is not None:
-                    H = H.index_copy(0, seen, without_waveguide(G, examples.waveguide))
-                self.description += f"\n{describe_noise(examples, removed=G is not None)}"
-            parts = [
-                replace(scenario, channels=RecordedChannels(H[i], normalize=False))
-                if len(i)
-                else None
-                for i in indices
-            ]
-        training, validation, self.test_scenario = parts
-        assert training is not None
-        assert validation is not None
-        if self._augmentation["augment"]:
+                if (G := _recorded.denoised(examples, training, seen)) is not None:
+                    H = H.index_copy(0, seen, _recorded.without_waveguide(G, examples.waveguide))
+                self.description += f"\n{_recorded.describe_noise(examples, removed=G is not None)}"
+
+            def part(index: torch.Tensor) -> Scenario:
+                return replace(scenario, channels=RecordedChannels(H[index], normalize=False))
+
+            self.training_scenario, self.validation_scenario = part(training), part(validation)
+            self.test_scenario = part(test) if len(test) else None
+        if self.augment:
             mirror = scenario.waveguide is None or self.trained_for.waveguide is not None
-            blend = self._augmentation["blend"]
-            source = AugmentedChannels(training.channels, self.shape, blend=blend, mirror=mirror)
-            training = replace(training, channels=source)
-        self.training_scenario, self.validation_scenario = training, validation
+            source = _recorded.AugmentedChannels(
+                self.training_scenario.channels, self.dma.shape, blend=self.blend, mirror=mirror
+            )
+            self.training_scenario = replace(scenario, channels=source)
 
     def example_channels(self) -> torch.Tensor:
         """Effective channels G `(frames, K, N)` from the training part, to fit a prior to."""
         training, generator = self.training_scenario, generator_for(self.seed, Stream.SET_UP)
-        scenario = Scenario(channels=training.channels, waveguide=training.waveguide)
+        m = training.waveguide
+        scenario = Scenario(channels=training.channels, waveguide=m, random_waveguide=m is None)
         with on_cpu():
             if isinstance(source := scenario.channels, RecordedChannels):
-                frames = scenario.frames_for(source.channels, generator=generator)
+                frames = scenario.frames_for(source.channels.flatten(0, -3), generator=generator)
             else:
                 size = source.num_subcarriers * source.num_elements
                 count = max(min(_EXAMPLES, 2**24 // size), 1024)
@@ -260,35 +415,18 @@ class FrameDataModule(lightning.LightningDataModule):
         return HeldOutBatches(self, scenario, Stream.TEST_FRAMES, self._num_validation)
 
     def state_dict(self) -> dict[str, Any]:
-        """What must stay the same for a run to resume."""
-        scenario = self.validation_scenario
-        m, source = scenario.waveguide, scenario.channels
-        seen = 0 if self.trained_for.frames is None else int(self.trained_for.frames.sum())
-        return {
-            "channels": f"{type(source).__name__} {seen % 2**32:08x}",
-            "shape": list(self.shape),
-            "num_subcarriers": source.num_subcarriers,
-            "spacing": list(self.spacing),
-            "carrier_frequency": self._geometry.carrier_frequency,
-            "waveguide": "random" if m is None else f"{int(fingerprints(m[None, None])):x}",
-            "waveguide gain": m if m is None else m.abs().mean().cpu(),
-            "num_symbols": int(scenario.num_symbols),
-            "num_pilots": int(scenario.num_pilots),
-            "qam_order": scenario.constellation.order,
-            "power_spread_db": float(scenario.power_spread_db),
-            "max_frequency_offset": float(scenario.max_frequency_offset),
-            "num_validation_frames": self._num_validation,
-            "channels with parameters": self._signature,
-            "batch_size": self.batch_size,
-            "steps_per_epoch": self.steps_per_epoch,
-            "seed": self.seed,
-            **self._augmentation,
-        }
-
-    @cached_property
-    def _signature(self) -> torch.Tensor | None:
-        return signature(self.validation_scenario.channels)
+        return dict(self._settings)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.trainer is not None and self.trainer.state.fn == "fit":
-            check_same_run("data", state_dict, self.state_dict())
+            check_same_run("data", state_dict, self._settings)
+
+
+def default_shape(num_elements: int) -> tuple[int, int]:
+    """A square array if the number allows it, and otherwise one waveguide."""
+    side = math.isqrt(num_elements)
+    return (side, side) if side * side == num_elements else (1, num_elements)
+
+
+def _gain_db(m: torch.Tensor) -> float:
+    return float(10 * m.abs().square().mean().log10())

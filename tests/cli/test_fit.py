@@ -1,4 +1,5 @@
 import csv
+import re
 import signal
 from pathlib import Path
 
@@ -6,15 +7,16 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from lightning.pytorch.utilities import rank_zero_only
 
 from dmatorch import load_receiver, save_receiver
 from dmatorch.analysis import noise_gain
 from dmatorch.cli import main
-from dmatorch.training import FrameDataModule, ReceiverModule, train
+from dmatorch.training import FrameDataModule, ReceiverModule, Recipe, train
 from tests.helpers import examples, make_layer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-RECIPES = Path(__file__).parents[2] / "experiments"
+RECIPES = Path(__file__).parents[2] / "dmatorch" / "training" / "presets"
 SHORT = "--data.steps_per_epoch 3 --data.batch_size 8 --trainer.log_every_n_steps 1"
 
 
@@ -80,7 +82,7 @@ def test_an_interrupted_run_writes_no_receiver_and_resumes_to_the_same_one(tmp_p
         ("--data.channels missing.npy", "missing.npy"),
         ("--model.receiver missing.pt", "missing.pt"),
         ("--ckpt_path missing.ckpt", "missing.ckpt"),
-        ('--model.prior_options {"width":1,"width":2}', "given twice"),
+        ('--model.prior_options {"width":1,"width":2}', "duplicate key"),
         ("--config urban_p9", "none of the presets"),
         ("--trainer.max_epochs 1 --trainer.max_steps 1000000000000", "too large"),
         ("--device cpu --trainer.devices 2", "not both"),
@@ -158,7 +160,7 @@ def test_help_lists_every_preset_and_option(capsys):
         main(["fit", "--help"])
     words = capsys.readouterr().out.split()
     assert {f"--{part}.{key}" for part in ("model", "data") for key in config[part]} <= {*words}
-    assert {"learn_f", "urban_p8", "large_p16", "geometric"} <= {*words}
+    assert {"learn_f", "urban_p8", "large_p16"} <= {*words}
 
 
 def test_recipes_are_read_carefully_wherever_they_are_named(tmp_path, capsys):
@@ -170,15 +172,13 @@ def test_recipes_are_read_carefully_wherever_they_are_named(tmp_path, capsys):
     for text in ("model: {bits: 1}\nmodel: {design: true}", "model: {bits: 1}\nmodel.bits: 2"):
         (tmp_path / "all.yaml").write_text(text)
         assert fit(tmp_path, f"--config {tmp_path}/all.yaml") == 1
-        assert "given twice" in capsys.readouterr().err
+        assert re.search("given twice|duplicate key", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize("stop", ["--trainer.max_steps 2", "--trainer.check_val_every_n_epoch 5"])
 def test_a_run_that_ends_between_validations_keeps_what_it_learned(tmp_path, stop):
     assert fit(tmp_path, f"{SMALL} --model.num_states 6 {stop}", epochs=1) == 0
-    start = ReceiverModule(num_states=6)._recipe.build(
-        FrameDataModule(shape=(1, 4)), (0, 30), 0, progress=False
-    )
+    start = Recipe(num_states=6)._build(FrameDataModule(shape=(1, 4)))
     F = load_receiver(tmp_path / "receiver.pt").training_matrix
     assert noise_gain(F) < noise_gain(start.training_matrix)
 
@@ -227,3 +227,24 @@ def test_a_terminated_run_fails_and_writes_no_receiver(tmp_path, monkeypatch):
     with pytest.raises(SystemExit, match="143"):  # Without the command's own handler.
         train(ReceiverModule(), FrameDataModule(batch_size=2), 3, None)
     assert not (tmp_path / "receiver.pt").exists()
+
+
+def test_a_released_config_keeps_the_papers_step_and_its_switches(tmp_path, capsys):
+    config = printed_config(capsys) | {"pretraining": None}
+    del config["model"]["rank_one"]
+    (tmp_path / "old.yaml").write_text(yaml.safe_dump(config).replace("false", "no"))
+    assert fit(tmp_path, f"--config {tmp_path}/old.yaml {SMALL}", epochs=1) == 0
+    receiver = load_receiver(tmp_path / "receiver.pt")
+    assert (receiver.rank_one, receiver.constellation) == (False, None)
+
+
+def test_one_process_is_a_whole_run_as_any_task_of_a_slurm_job(tmp_path, monkeypatch):
+    assert fit(tmp_path / "plain", SMALL, epochs=1) == 0
+    for name, value in {"NTASKS": "4", "PROCID": "2", "JOB_NAME": "job"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.setattr(rank_zero_only, "rank", 2)  # Lightning reads it when it is imported.
+    assert fit(tmp_path / "task", SMALL, epochs=1) == 0
+    train(ReceiverModule(), FrameDataModule(batch_size=2), 1, None)
+    plain, task = ({p.name: p for p in (tmp_path / n).rglob("*.*")} for n in ("plain", "task"))
+    assert plain.keys() == task.keys()
+    assert plain["metrics.csv"].read_text() == task["metrics.csv"].read_text()

@@ -1,36 +1,11 @@
-import numpy as np
 import pytest
 import torch
 
-from dmatorch import waveguide_response
-from dmatorch.system.channels import RecordedChannels, steering_vector
-from dmatorch.training import FrameDataModule
-from dmatorch.training._augment import AugmentedChannels
+from dmatorch import DMA, OFDMReceiver, ResourceGrid, Scenario, waveguide_response
+from dmatorch.system.channels import ClusteredChannels
+from dmatorch.training import FrameDataModule, ReceiverModule, train
 
-
-def numbered(count):
-    """Frames that carry their index in their phase."""
-    return torch.exp(1j * torch.arange(count) / count)[:, None, None].expand(-1, 2, 4)
-
-
-def indices(channel, count):
-    return set((channel[:, 0, 0].angle() * count).round().long().tolist())
-
-
-def test_a_files_training_validation_and_test_frames_are_apart(tmp_path):
-    np.save(tmp_path / "h.npy", 1e-9 * numbered(100).numpy())
-    data = FrameDataModule(tmp_path / "h.npy", steps_per_epoch=20)
-    training = torch.cat([batch.channel for batch in data.train_dataloader()])
-    (validation,) = data.val_dataloader()
-    assert indices(training, 100) == indices(data.example_channels(), 100) == set(range(70))
-    assert indices(validation.channel, 100) == set(range(70, 80))
-    assert indices(data.test_scenario.channels.channels, 100) == set(range(80, 100))
-    assert training.abs().square().mean() == pytest.approx(1)
-    assert torch.equal(validation.waveguide[0], waveguide_response((2, 2)))
-
-
-def test_the_urban_set_keeps_its_last_two_thousand_frames_for_testing():
-    assert len(FrameDataModule(RecordedChannels(numbered(18_000))).test_scenario.channels) == 2000
+M = waveguide_response((2, 3), wavenumber=300)
 
 
 def test_epochs_differ_and_validation_repeats():
@@ -43,60 +18,53 @@ def test_epochs_differ_and_validation_repeats():
     assert first.symbols[:, 0].tolist() == [1, 1, 1]
 
 
-def test_augmentation_keeps_a_paths_direction_and_delay(generator):
-    delay = torch.exp(-0.4j * torch.arange(4))[:, None]
-    path = (delay * steering_vector((2, 3), 0.7, -0.3))[None]
-    H = AugmentedChannels(RecordedChannels(path), (2, 3), blend=0).sample(200, generator=generator)
-    overlap = (H * path.conj()).mean((1, 2))
-    assert 0.98 < overlap.abs().min() < overlap.abs().mean() < 0.9999
-    assert 0.3 < (overlap.angle().abs() > 0.5).float().mean() < 0.7
+@pytest.mark.parametrize("waveguide", [M, None])
+def test_a_source_brings_its_array_and_gives_the_frames_of_its_scenario(waveguide):
+    dma = DMA((2, 3), spacing=0.3, waveguide=waveguide, frequencies=[27e9, 29e9], quality_factor=9)
+    data = FrameDataModule(source := ClusteredChannels(dma))
+    assert (data.hardware.shape, data.hardware.spacing) == ((2, 3), (0.3, 0.3))
+    assert data.hardware.quality_factor == 9
+    assert torch.equal(data.test_scenario.waveguide, Scenario(channels=source).waveguide)
 
 
-def test_blending_adds_a_weak_second_frame_to_some(generator):
-    two_users = RecordedChannels(torch.eye(2)[:, None] + 0j)
-    H = AugmentedChannels(two_users, (1, 2), blend=0.25).sample(2000, generator=generator)
-    weaker = H.abs().square().amin((1, 2))
-    assert (weaker > 0).float().mean() == pytest.approx(0.25, abs=0.04)  # Blended, with the other.
-    assert weaker[weaker > 0].mean() == pytest.approx(0.11, abs=0.03)
-    assert H.abs().square().mean((1, 2)).tolist() == pytest.approx([1] * 2000, rel=1e-5)
+def test_the_data_and_a_receiver_agree_on_the_constellation_of_a_grid():
+    grid = ResourceGrid.block(2, 8)
+    receiver = OFDMReceiver(torch.eye(16) + 0j, grid)
+    assert FrameDataModule(grid=grid).test_scenario.constellation == receiver.constellation
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"channels": "iid", "num_pilots": 2, "qam_order": 4},
+        {"waveguide": M, "spacing": (0.5, 0.2), "distance": (1, 2), "num_subcarriers": 2},
+        {"num_users": 2, "num_chains": 2, "power_spread_db": 9, "max_frequency_offset": 0.01},
+        {"grid": "comb", "grid_options": {"pilot_symbols": [1]}, "carrier_frequency": 9e9},
+        {"sequence_length": 2, "speed": (1, 9), "frame_interval": 1e-3, "frame_phase": True},
+    ],
+)
+def test_a_trained_receivers_link_makes_the_same_frames_again(options):
+    sizes = {"batch_size": 2, "steps_per_epoch": 1}
+    data = FrameDataModule(**{"channels": "clustered", "shape": (2, 3)} | options, **sizes)
+    train(module := ReceiverModule(num_states=8, num_iterations=1, phase_error=0.1), data, 1, None)
+    link = dict(module.receiver.trained_for.link)
+    assert link.pop("phase_error") == 0.1
+    again = FrameDataModule(**link, **sizes)
+    torch.testing.assert_close(*(next(iter(one.train_dataloader())) for one in (data, again)))
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"channels": RecordedChannels(numbered(2))}, "leave none for training"),
-        ({"channels": RecordedChannels(numbered(50)), "shape": (2, 3)}, "not 2 x 3"),
         ({"num_pilots": 11}, "num_pilots"),
         ({"waveguide": torch.ones(3) + 0j}, r"shape \(16,\)"),
+        ({"waveguide": torch.full((16,), 10 + 0j)}, r"mean power of \+20.0 dB"),
+        ({"channels": ClusteredChannels((4, 4)), "spacing": 0.25}, "spacing contradicts"),
+        ({"channels": ClusteredChannels((4, 4)), "array": DMA((2, 8))}, "shape contradicts"),
+        ({"distance": (5, 30)}, "distance is an option of the channels 'clustered'"),
+        ({"channels": "clustered", "speed": 3}, "set sequence_length"),
     ],
 )
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         FrameDataModule(**options)
-
-
-@pytest.mark.parametrize("adjacent", [False, True])
-@pytest.mark.parametrize("noise", [0, 0.05])
-def test_snapshots_of_one_channel_stay_in_one_part(generator, adjacent, noise):
-    def gaussian(*size):
-        return torch.randn(size, dtype=torch.complex64, generator=generator)
-
-    channels = gaussian(40, 4, 4)
-    which = torch.arange(200) // 5 if adjacent else torch.arange(200) % 40
-    H = (channels[which] + noise * gaussian(200, 4, 4)) * gaussian(200, 1, 1)
-    data = FrameDataModule(RecordedChannels(H), num_validation_frames=18)
-    parts = [
-        (part.channels.channels.flatten(1) @ channels.flatten(1).mH / channels.norm(dim=(1, 2)))
-        .abs()
-        .argmax(1)
-        .tolist()
-        for part in (data.training_scenario, data.validation_scenario, data.test_scenario)
-    ]
-    assert [sorted(part) for part in parts] == [
-        sorted([*span] * 5) for span in (range(28), range(28, 32), range(32, 40))
-    ]
-
-
-def test_too_few_distinct_channels_to_keep_apart_are_pointed_out():
-    with pytest.warns(UserWarning, match="repeated snapshots of 1 distinct"):
-        FrameDataModule(RecordedChannels(numbered(100)))

@@ -9,7 +9,7 @@ from dmatorch.analysis import lorentzian_bound, noise_gain
 from dmatorch.system.channels import ClusteredChannels, steering_vector
 from dmatorch.system.hardware import DMA
 from dmatorch.training import _design, design_beamformer
-from dmatorch.training._design_error import DesignError
+from dmatorch.training._design import DesignError
 from tests.helpers import seeded
 
 
@@ -95,7 +95,7 @@ def test_the_error_is_that_of_lmmse_on_each_frequency_mode(P, K, tolerance):
 
 
 def test_a_large_array_takes_gradient_steps_from_its_best_trial_and_shows_them(monkeypatch, capsys):
-    monkeypatch.setattr(_design, "_GRID_ELEMENTS", 4)
+    monkeypatch.setattr(_design, "_SMALL", 4)
     monkeypatch.setattr(_design, "_AT_ONCE", 1)
     beamformer = LorentzianBeamformer(16, 8)
     design_beamformer(beamformer, num_restarts=3, progress=True)

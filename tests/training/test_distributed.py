@@ -10,7 +10,7 @@ from dmatorch.system.channels import RecordedChannels
 from dmatorch.training import ReceiverModule, knows_its_frames
 from tests.helpers import examples
 from tests.training import distributed_run
-from tests.training.test_module import small_data, trainer
+from tests.training.helpers import small_data, trainer
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

@@ -1,46 +1,27 @@
 import copy
-from pathlib import Path
 
 import lightning
-import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.precision import MixedPrecision
+from lightning.pytorch.tuner import Tuner
 
-from dmatorch import DiscreteBeamformer, DMAParafacReceiver, load_receiver, waveguide_response
+from dmatorch import (
+    DiscreteBeamformer,
+    DMAParafacReceiver,
+    LorentzianBeamformer,
+    load_receiver,
+    waveguide_response,
+)
 from dmatorch.analysis import lorentzian_bound, noise_gain
 from dmatorch.system import Frames
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.training import FrameDataModule, ReceiverModule
-from dmatorch.training._history import knows_its_frames
+from dmatorch.training import ReceiverModule, Recipe
+from dmatorch.training._batches import num_pilots_of
 from tests.helpers import examples, make_layer, simulate
+from tests.training.helpers import SMALL_PRIOR, small_data, trainer, validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-SMALL_PRIOR = {
-    "num_states": 2,
-    "prior": "learned",
-    "prior_options": {"num_directions": 8, "width": 16},
-}
-
-
-def small_data(channels="iid", **options):
-    sizes = {"shape": (1, 4), "num_subcarriers": 3, "num_symbols": 4, "batch_size": 16}
-    data = FrameDataModule(
-        channels, **sizes | {"steps_per_epoch": 4, "num_validation_frames": 200} | options
-    )
-    examples = data.example_channels
-    data.example_channels = lambda: examples()[:500]
-    return data
-
-
-def trainer(**options):
-    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
-    options = {"enable_checkpointing": False, "max_epochs": 1, "accelerator": "cpu"} | options
-    return lightning.Trainer(**quiet, **options)
-
-
-def validate(module, data):
-    return trainer().validate(module, data, verbose=False)[0]
 
 
 def test_gradients_alone_take_the_phases_to_the_bound():
@@ -61,21 +42,6 @@ def test_the_test_stage_scores_the_last_frames_alone():
     assert scores[0]["test_nmse_db_at_30"] < scores[0]["test_nmse_db_at_0"] - 20
 
 
-def test_only_a_prior_made_for_the_data_knows_all_its_frames():
-    data = small_data(RecordedChannels(examples()), num_validation_frames=20)
-    made, given = ReceiverModule(prior="gaussian"), ReceiverModule(make_layer("gaussian"))
-    for module in (made, given):
-        trainer().fit(module, data)
-    assert (knows_its_frames(made.receiver), knows_its_frames(given.receiver)) == (True, False)
-    trainer().fit(made, data.val_dataloader())
-    assert not knows_its_frames(made.receiver)
-
-
-def test_a_waveguide_with_a_gain_of_its_own_is_pointed_out():
-    with pytest.warns(UserWarning, match=r"mean power of \+20.0 dB"):
-        small_data(waveguide=torch.full((4,), 10 + 0j))
-
-
 def test_a_learned_prior_on_a_table_improves_on_its_start_and_on_lmmse():
     data = small_data("clustered", steps_per_epoch=150, batch_size=64)
     module = ReceiverModule(**SMALL_PRIOR, bits=2, prior_learning_rate=0.01, learning_rate=0.01)
@@ -85,29 +51,6 @@ def test_a_learned_prior_on_a_table_improves_on_its_start_and_on_lmmse():
     assert validate(module, data)["val_nmse_db"] < min(before, lmmse) - 0.5
     assert torch.isin(module.receiver.training_matrix.imag, torch.tensor([0, 0.5, 1])).all()
     assert torch.equal(module.receiver.waveguide, waveguide_response((1, 4)))
-
-
-class Stop(lightning.Callback):
-    def __init__(self, step):
-        self.step = step
-
-    def on_train_batch_start(self, trainer, *_):
-        if trainer.global_step == self.step:
-            raise RuntimeError("killed")
-
-
-@pytest.mark.parametrize("every", [None, 3], ids=["at an epoch's end", "within an epoch"])
-def test_a_resumed_run_ends_where_an_uninterrupted_one_does(tmp_path, every):
-    def fit(*callbacks, checkpoint=None):
-        module = ReceiverModule(**SMALL_PRIOR, phase_error=np.float64(0.05), seed=np.int64(3))
-        run = trainer(max_epochs=3, callbacks=list(callbacks), enable_checkpointing=bool(callbacks))
-        run.fit(module, small_data("clustered"), ckpt_path=checkpoint, weights_only=True)
-        return module.state_dict()
-
-    saver = ModelCheckpoint(tmp_path, "last", every_n_train_steps=every)
-    with pytest.raises(RuntimeError, match="killed"):
-        fit(saver, Stop(7))
-    torch.testing.assert_close(fit(checkpoint=tmp_path / "last.ckpt"), fit(), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("given", [False, True])
@@ -121,15 +64,6 @@ def test_a_checkpoint_loads_on_its_own(tmp_path, given):
     loaded = ReceiverModule.load_from_checkpoint(path, weights_only=True)
     for receiver in (loaded.receiver, load_receiver(path)):
         torch.testing.assert_close(receiver.state_dict(), module.receiver.state_dict())
-
-
-def test_a_checkpoint_of_format_version_1_loads_and_resumes():
-    path = Path(__file__).parents[1] / "fixtures" / "checkpoint_v1.ckpt"
-    module = ReceiverModule.load_from_checkpoint(path, weights_only=True)
-    start, run = module.receiver.beamformer.phases.detach().clone(), trainer(max_epochs=2)
-    run.fit(module, small_data(), ckpt_path=path, weights_only=True)
-    assert run.global_step == 8
-    assert 0 < (module.receiver.beamformer.phases - start).abs().max() < 0.5
 
 
 @pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
@@ -220,3 +154,95 @@ def test_a_table_file_becomes_the_elements_states(tmp_path):
 def test_bad_options_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         trainer().fit(build(), small_data())
+
+
+def applied_gradient(**options):
+    found = []
+
+    class Recorder(lightning.Callback):
+        def on_train_start(self, run, module):
+            phases = module.receiver.beamformer.phases
+            run.optimizers[0].register_step_post_hook(lambda *_: found.append(phases.grad.clone()))
+
+    run = trainer(limit_val_batches=0, callbacks=[Recorder()], **options)
+    run.fit(ReceiverModule(make_layer("layer", P=4)), small_data(steps_per_epoch=1))
+    return found[0]
+
+
+def test_gradients_are_clipped_as_asked_also_under_a_scaler():
+    free = applied_gradient(gradient_clip_val=0)
+    assert free.norm() > 4
+    scaler = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    for options, expected in (
+        ({}, 4 * free / free.norm()),
+        ({"plugins": [scaler]}, 4 * free / free.norm()),
+        ({"gradient_clip_val": 0.5}, 0.5 * free / free.norm()),
+        ({"gradient_clip_val": 0.1, "gradient_clip_algorithm": "value"}, free.clamp(-0.1, 0.1)),
+    ):
+        torch.testing.assert_close(applied_gradient(**options), expected, rtol=1e-2, atol=1e-3)
+
+
+def test_the_learning_rate_finder_tries_its_whole_range(tmp_path):
+    module, run = (
+        ReceiverModule(num_states=8),
+        trainer(default_root_dir=tmp_path, limit_val_batches=0),
+    )
+    options = {"min_lr": 1e-4, "max_lr": 0.1, "num_training": 25}
+    finder = Tuner(run).lr_find(module, datamodule=small_data(steps_per_epoch=30), **options)
+    assert len(finder.results["lr"]) == 25
+    assert module.hparams["learning_rate"] == finder.suggestion()
+
+
+def test_loaders_keep_their_pilots_however_they_are_wrapped():
+    data, module, counts = small_data(num_pilots=3), ReceiverModule(make_layer("layer")), []
+    module.receiver.register_forward_pre_hook(lambda _, args: counts.append(args[1].shape[-1]))
+    loaders = {"own": data.train_dataloader(), "copied": list(data.train_dataloader())}
+    loaders["copied"] = torch.utils.data.DataLoader(loaders["copied"], batch_size=None)
+    run = trainer(num_sanity_val_steps=0)
+    run.fit(module, loaders, [data.val_dataloader(), data.val_dataloader()])
+    assert counts == [3] * (2 * 4 + 2 * 4)
+    assert run.callback_metrics["val_frames"] == 400
+
+
+def test_data_that_happen_to_be_one_are_no_pilots():
+    symbols = torch.tensor([[1, 1, -1, 1], [1, 1, 1, -1]]) + 0j
+    assert num_pilots_of(Frames(None, None, symbols)) == 1
+
+
+def test_a_loader_on_its_own_goes_on_after_its_data_module_was_fitted():
+    trainer().fit(ReceiverModule(make_layer("layer")), data := small_data(steps_per_epoch=1))
+    loader = data.train_dataloader()
+    (first,), (second,) = loader, loader
+    assert not torch.equal(first.channel, second.channel)
+
+
+def test_frames_and_the_start_do_not_depend_on_the_default_device():
+    def made():
+        data, module = (
+            small_data("clustered"),
+            ReceiverModule(num_states=2, prior="gaussian", design=False),
+        )
+        receiver = module.recipe._build(data)
+        return [
+            next(iter(data.train_dataloader())),
+            next(iter(data.val_dataloader())),
+            receiver.state_dict(),
+        ]
+
+    with torch.device("meta"):
+        elsewhere = made()
+    torch.testing.assert_close(elsewhere, made(), rtol=0, atol=0)
+
+
+def test_an_option_at_its_default_value_conflicts_with_a_receiver_that_has_another():
+    layer = DMAParafacReceiver(LorentzianBeamformer(8, 4), 3)
+    for option in ({"num_states": 32}, {"num_iterations": 2}, {"rank_one": False}):
+        with pytest.raises(ValueError, match=f"{next(iter(option))} describes a new receiver"):
+            ReceiverModule(layer, **option)
+    assert ReceiverModule(layer, num_iterations=3).receiver is layer
+
+
+def test_a_new_receiver_is_the_rank_one_layer_unless_the_papers_step_is_asked_for():
+    data = small_data()
+    assert Recipe()._build(data).rank_one
+    assert not Recipe(rank_one=False)._build(data).rank_one

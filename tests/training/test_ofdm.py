@@ -8,7 +8,7 @@ from dmatorch.cli import main
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.training import ReceiverModule
 from tests.helpers import examples, make_layer, seeded
-from tests.training.test_module import small_data, trainer, validate
+from tests.training.helpers import small_data, trainer, validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -79,7 +79,7 @@ def test_the_preset_leaves_an_ofdm_receiver(tmp_path, capsys):
         ({"receiver": make_layer("layer")}, {}, "without a grid"),
         ({"receiver": OFDMReceiver(torch.eye(4) + 0j, ResourceGrid.block(1, 3, 4))}, {}, "1 users"),
         ({}, {"grid": "diamond"}, "'block', 'comb'"),
-        ({}, {"grid_options": {"spacing": 2}}, "block grid has the options"),
+        ({}, {"grid_options": {"spacing": 2}}, "unexpected keyword argument .spacing"),
         ({}, {"num_users": 1000}, "too large"),
         ({}, {"num_chains": 3}, "must divide"),
     ],

@@ -1,28 +1,22 @@
-"""Training for a described array, and on estimated channels."""
+"""Building or adapting a receiver for the array and the waveguide of the data."""
 
-import numpy as np
 import pytest
 import torch
 
 from dmatorch import (
     DMAParafacReceiver,
     LorentzianBeamformer,
-    Scenario,
     Sensing,
-    closed_form,
     load_receiver,
-    nmse_db,
     save_receiver,
     waveguide_response,
 )
-from dmatorch.files import write_stored
 from dmatorch.files.hardware import write_dma
-from dmatorch.system import designs, simulate
-from dmatorch.system.channels import ClusteredChannels
+from dmatorch.system.channels import ClusteredChannels, RecordedChannels
 from dmatorch.system.hardware import DMA
-from dmatorch.training import FrameDataModule, ReceiverModule
-from tests.helpers import seeded
-from tests.training.test_module import small_data, trainer, validate
+from dmatorch.training import ReceiverModule
+from tests.helpers import examples, make_layer, seeded
+from tests.training.helpers import small_data, trainer, validate
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 M = waveguide_response((1, 4), wavenumber=300)
@@ -74,9 +68,9 @@ def test_a_beamformer_that_returns_a_sensing_trains():
     ("model", "data", "message"),
     [
         ({}, {"shape": (2, 2)}, r"the array has shape \(1, 4\)"),
-        ({}, {"spacing": 0.25}, "the array has spacing"),
+        ({}, {"spacing": 0.25}, "spacing contradicts"),
         ({}, {"num_subcarriers": 5}, "3 subcarriers"),
-        ({}, {"waveguide": "nominal"}, "waveguide of its own"),
+        ({}, {"waveguide": "nominal"}, "waveguide contradicts"),
         ({"bits": 1}, {"array": WIDE.replace(bits=2)}, "leave out bits"),
         (
             {
@@ -91,7 +85,7 @@ def test_a_beamformer_that_returns_a_sensing_trains():
         ({"num_states": 10**9}, {}, "num_states is too large"),
         ({"num_iterations": 10**4}, {}, "num_iterations is too large"),
         ({}, {"array": None, "shape": (10**3, 10**3)}, "too large"),
-        ({}, {"batch_size": 10**6, "num_symbols": 1000}, "a step of .* is too large"),
+        ({}, {"batch_size": 10**6, "num_symbols": 1000}, r"a step .* too large"),
         ({}, {"batch_size": 10**9}, "batch_size is too large"),
     ],
 )
@@ -110,52 +104,32 @@ def test_spacing_and_pitch_reach_the_channels_the_waveguide_and_the_prior():
     validate(module := ReceiverModule(num_states=2, prior="geometric"), data)
     with pytest.raises(ValueError, match=r"prior has the spacing \(0.5, 0.25\)"):
         validate(module, small_data("clustered"))
-    with pytest.warns(UserWarning, match="0.25 wavelengths"):
+    with pytest.raises(ValueError, match="0.25 wavelengths"):
         small_data("clustered", pitch=0.002675)
 
 
-def estimates(path, snr_db, **extra):
-    scenario = Scenario(channels=ClusteredChannels((1, 4), num_subcarriers=8), waveguide=M)
-    frames, F = scenario.draw(600, generator=seeded()), designs.dft_phases(8, 4)
-    y = simulate(frames, F, snr_db, generator=seeded(1)).y
-    found = closed_form(y, F, frames.symbols)
-    G = found.effective_channel.clone()
-    G[0] = 0  # An invalid frame.
-    texts = {"receiver": "closed-form", "prior": "none", "warnings": ""}
-    arrays = {"effective_channel": G, "predicted_nmse": found.predicted_nmse, "F": F}
-    write_stored(path, "result", arrays | texts | extra)
-    return frames.effective_channel[1:], G[1:]
-
-
-def error_db(G, truth):
-    G, truth = (
-        values / values.abs().square().mean((1, 2), keepdim=True).sqrt() for values in (G, truth)
+@pytest.mark.parametrize(
+    ("kind", "named", "recorded"),
+    [
+        ("gaussian", None, False),
+        ("gaussian", "nominal", False),
+        ("learned", None, False),
+        ("learned", "nominal", True),
+    ],
+)
+def test_a_given_prior_takes_only_a_named_waveguide_that_it_learns_from(kind, named, recorded):
+    receiver = make_layer(kind)
+    trainer().fit(
+        ReceiverModule(receiver), small_data("clustered", waveguide=named, steps_per_epoch=1)
     )
-    return float(nmse_db(G, truth[: len(G)]))
+    if recorded:
+        assert torch.equal(receiver.waveguide, waveguide_response((1, 4)))
+    else:
+        assert receiver.waveguide is None
 
 
-@pytest.mark.parametrize("known_from", ["nowhere", "the file", "the option"])
-def test_estimates_never_get_the_waveguide_twice(tmp_path, known_from):
-    extra = {"m": M.expand(600, -1)} if known_from == "the file" else {}
-    G, _ = estimates(path := tmp_path / "result.npz", 100, **extra)
-    data = FrameDataModule(path, shape=(1, 4), waveguide=M if known_from == "the option" else None)
-    assert error_db(data.example_channels(), G) < -80
-    m = data.trained_for.waveguide
-    assert m is None if known_from == "nowhere" else torch.equal(m, M)
-
-
-def test_a_users_own_g_is_not_mirrored(tmp_path):
-    np.savez(tmp_path / "g.npz", effective_channel=(G := estimates(tmp_path / "r.npz", 100)[0]))
-    data = FrameDataModule(tmp_path / "g.npz", shape=(1, 4), augment=True, batch_size=50)
-    drawn = next(iter(data.train_dataloader())).effective_channel.flatten(1)
-    overlap = (
-        (drawn @ G.flatten(1).mH).abs() / drawn.norm(dim=1)[:, None] / G.flatten(1).norm(dim=1)
-    )
-    assert overlap.amax(1).min() > 0.98
-
-
-def test_noisy_estimates_are_denoised_for_training_and_left_as_they_are_for_the_test(tmp_path):
-    G, noisy = estimates(path := tmp_path / "result.npz", -5)
-    data = FrameDataModule(path, shape=(1, 4))
-    assert error_db(data.example_channels(), G) < error_db(noisy, G) - 3
-    assert error_db(data.test_scenario.channels.channels, noisy[-119:]) < -80
+def test_a_given_prior_takes_no_guessed_shape():
+    receiver = make_layer("gaussian")
+    data = small_data(RecordedChannels(examples()), shape=None, num_validation_frames=20)
+    trainer().fit(ReceiverModule(receiver), data)
+    assert (data.shape, receiver.trained_for.shape) == ((2, 2), None)

@@ -1,1 +1,0 @@
-../dmatorch/training/presets/learn_f.yaml

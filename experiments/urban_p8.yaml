@@ -1,1 +1,0 @@
-../dmatorch/training/presets/urban_p8.yaml
