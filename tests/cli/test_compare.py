@@ -191,14 +191,15 @@ class TestAfterFit:
     def test_the_shape_is_kept_and_frames_seen_in_training_are_left_out(
         self, tmp_path, capsys, fitted
     ):
-        assert compare(tmp_path, fitted) == 1
-        assert "trained on channels of your own" in capsys.readouterr().err
         trained = (tmp_path / "receiver.pt").stat().st_ino
-        assert compare(tmp_path, f"{fitted} --channels {tmp_path}/h.npy") == 0
+        assert compare(tmp_path, fitted) == 0
         assert (tmp_path / "receiver.pt").stat().st_ino == trained
         assert Results.from_csv(tmp_path / "results.csv").rows[0]["runs"] == 5
         assert "N = 1 x 4" in capsys.readouterr().out
         np.save(tmp_path / "seen.npy", 1e-5 * examples()[:50].numpy().astype(complex))
+        (tmp_path / "h.npy").unlink()
+        assert compare(tmp_path, fitted) == 1
+        assert "h.npy, which cannot be found" in capsys.readouterr().err
         assert compare(tmp_path, f"{fitted} --channels {tmp_path}/seen.npy") == 1
         assert "trained on all the test frames" in capsys.readouterr().err
 

@@ -19,7 +19,6 @@ from dmatorch.system import (
     ArcBeamformer,
     DiscreteBeamformer,
     Scenario,
-    as_dma,
 )
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
@@ -77,10 +76,7 @@ class Bench:
     @property
     def dma(self) -> DMA:
         """The array that the frames belong to."""
-        data = self.data
-        return data.dma or as_dma(
-            data.shape, spacing=data.spacing, waveguide=data.trained_for.waveguide
-        )
+        return self.data.dma
 
     @property
     def num_states(self) -> int:
@@ -253,7 +249,7 @@ class Bench:
         parts = {
             "prior": prior,
             "constellation": scenario.constellation,
-            "dma": getattr(self.data, "hardware", self.data.dma),
+            "dma": self.data.hardware,
         }
         if scenario.grid is None:
             return DMAParafacReceiver(beamformer, depth, **parts)

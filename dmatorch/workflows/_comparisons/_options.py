@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 import pkgutil
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
 from dmatorch.evaluation import Setting
 from dmatorch.files import CHECKPOINT_KEY, load_receiver, read_record, stored_trained_for
+from dmatorch.files.hardware import read_dma
 from dmatorch.receivers import OFDMReceiver, Receiver
 from dmatorch.receivers.priors import ArrayPrior
 from dmatorch.system import QAM, ResourceGrid, as_dma
@@ -24,8 +26,15 @@ from dmatorch.training import default_shape
 PRIORS = ("gaussian", "mixture", "geometric", "sbl", "somp")
 BASELINES = (*PRIORS, "als")
 
-_MODELS = ("iid", "clustered")
 # The keys of a receiver's `trained_for.link`, by what they describe.
+_OF_FILE = (
+    "variable",
+    "axes",
+    "column_first",
+    "bottom_up",
+    "num_validation_frames",
+    "num_test_frames",
+)
 _OF_CLUSTERS = ("distance", "speed", "frame_interval")
 _OF_WAVEGUIDE = ("waveguide", "pitch")
 _OF_ARRAY = ("shape", "spacing", "carrier_frequency", "num_chains", *_OF_WAVEGUIDE)
@@ -141,6 +150,8 @@ class Options:
             if "shape" in stated:
                 raise ValueError("give the array's shape or its number of elements, not both")
             stated["shape"] = default_shape(check_limit("num_elements", N, "elements"))
+        if isinstance(self.dma, str | os.PathLike):
+            stated["array"] = read_dma(self.dma)
         if isinstance(H := self.channels, torch.Tensor | np.ndarray):
             stated["channels"] = RecordedChannels(H.cpu() if torch.is_tensor(H) else H)
         link = stated if receiver is None else _link_of(receiver, stated) | stated
@@ -150,7 +161,7 @@ class Options:
         if with_prior or "distance" in link:
             defaults["channels"] = "clustered"
         if link.keys() & _OF_GRID:
-            defaults |= {"channels": "clustered", "num_symbols": 14, "qam_order": 16}
+            defaults |= {"channels": "clustered", "num_symbols": 14}
         if isinstance(grid := link.get("grid"), ResourceGrid):
             defaults |= {"num_symbols": grid.num_symbols, "num_subcarriers": grid.num_subcarriers}
         return defaults | link
@@ -168,31 +179,38 @@ class Options:
         return [name for name in stated if stated[name]]
 
 
-def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
-    """The receiver's link, without the parts that the `stated` options replace."""
+def _trained_link(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The link of the receiver's training, without the parts that the `stated` options replace."""
     link = dict(receiver.trained_for.link or {})
-    channels = stated.get("channels", link.get("channels"))
-    if link and channels is None:
+    if not link:
+        return link
+    trained_on, replaced = link.get("channels"), list(_OF_GRID)
+    channels = stated.get("channels", trained_on)
+    if "channels" not in stated and not (_is_model(channels) or os.path.isfile(channels or "")):
         raise ValueError(
-            "the receiver was trained on channels of your own; give them with --channels, or "
-            "name a --model to test it on"
+            f"the receiver was trained on {channels or 'channels of your own'}, which cannot be "
+            "found; give them with --channels, or name a --model to test it on"
         )
-    modelled = channels is None or (isinstance(channels, str) and channels in _MODELS)
-    array = stated.get("array", receiver.dma if isinstance(receiver.dma, DMA) else None)
-
-    replaced = list(_OF_GRID)
+    is_file = isinstance(channels, str | os.PathLike) and not _is_model(channels)
+    if not is_file or os.path.abspath(channels) != trained_on:
+        replaced += _OF_FILE
     if channels != "clustered":
         replaced += _OF_CLUSTERS
-    if not modelled:
+    if not _is_model(channels):
         replaced.append("num_subcarriers")
-    if array is not None:
+    if "array" in stated or isinstance(receiver.dma, DMA):
         replaced += _OF_ARRAY
-    if stated.keys() & _OF_WAVEGUIDE:
+    if _states_waveguide(stated):
         replaced += _OF_WAVEGUIDE
-    link = {name: value for name, value in link.items() if name not in replaced}
+    return {name: value for name, value in link.items() if name not in replaced}
 
-    # A receiver that was built in Python has no record, but its parts say much.
-    sensing, prior, own = receiver.sensing, receiver.prior, dict[str, Any]()
+
+def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """That link, and what the receiver's parts say: one built in Python has no other record."""
+    link, own = _trained_link(receiver, stated), dict[str, Any]()
+    sensing, prior = receiver.sensing, receiver.prior
+    modelled = _is_model(stated.get("channels", link.get("channels", "iid")))
+    array = stated.get("array", receiver.dma if isinstance(receiver.dma, DMA) else None)
     if stated.get("num_chains", sensing.num_chains) != sensing.num_chains:
         raise ValueError("num_chains is fixed by the receiver; leave it out")
     if (points := receiver.constellation) is not None:
@@ -201,17 +219,27 @@ def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
         own["qam_order"] = points.order if isinstance(points, QAM) else 4
     if isinstance(receiver, OFDMReceiver):
         own["grid"] = receiver.grid
+    if array is None and isinstance(prior, ArrayPrior):
+        own |= {name: getattr(prior.dma, name) for name in ("spacing", "carrier_frequency")}
+        if prior.dma.frequencies is not None:
+            array = prior.dma
     if modelled and getattr(array, "frequencies", None) is None:
         own["num_subcarriers"] = sensing.num_subcarriers or getattr(prior, "num_subcarriers", None)
-    if array is not None:
-        own["array"] = array
-    else:
-        own["shape"] = receiver.trained_for.shape
-        own["spacing"] = prior.dma.spacing if isinstance(prior, ArrayPrior) else None
-        if modelled and own["shape"] is None:
-            own["shape"] = default_shape(sensing.num_elements)
-    behind_own = getattr(array, "waveguide", None) is None and not stated.keys() & _OF_WAVEGUIDE
-    if prior is not None and receiver.waveguide is not None and behind_own:
+    own["array"], shape = array, receiver.trained_for.shape
+    if array is None:
+        own["shape"] = shape or (default_shape(sensing.num_elements) if modelled else None)
+    expects_other = "waveguide" not in link or receiver.trained_for.unit is not None
+    if prior is not None and expects_other and not _states_waveguide({**stated, "array": array}):
+        own["waveguide"] = None if receiver.waveguide is None else receiver.waveguide.cpu()
         link.pop("pitch", None)
-        own["waveguide"] = receiver.waveguide.cpu()
     return link | {name: value for name, value in own.items() if value is not None}
+
+
+def _is_model(channels: Any) -> bool:
+    return isinstance(channels, str) and channels in ("iid", "clustered")
+
+
+def _states_waveguide(stated: Mapping[str, Any]) -> bool:
+    arrays = stated.get("array"), getattr(stated.get("channels"), "dma", None)
+    in_array = any(getattr(array, "waveguide", None) is not None for array in arrays)
+    return in_array or bool(stated.keys() & _OF_WAVEGUIDE)
