@@ -30,10 +30,11 @@ EXAMPLES = """examples:
   dmatorch compare --channels umi_4x4.npy --out runs/umi
   dmatorch compare --prior my_priors.Ridge --states 8 --out runs/ridge
   dmatorch compare --receiver runs/p8/receiver.pt --out runs/p8/compare
+  dmatorch compare --shape 1 64 --distance 1 5 --steps 20 --runs 200 --out runs/near
   dmatorch compare --array array.yaml --model clustered --out runs/array
   dmatorch compare --users 3 --chains 4 --channels umi_4x4.npy --out runs/uplink"""
 
-_BASELINES = ("gaussian", "mixture", "geometric", "sbl", "somp", "als")
+_BASELINES = ("gaussian", "mixture", "geometric", "sbl", "somp", "paths", "polarsomp", "als")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -117,7 +118,7 @@ def _keywords(text: str) -> dict[str, Any]:
 
 def _add_receiver(group: Any) -> None:
     add = group.add_argument
-    _count(group, "states", "states", "P", "default: twice a chain's elements")
+    _count(group, "states", "states", "P", "default: twice a chain's elements; an eighth for paths")
     text = "its depth (default: 2); several give the NMSE against depth"
     _count(group, "iterations", "depth", "COUNT", text, nargs="+")
     add(
@@ -163,6 +164,13 @@ def _add_frames(group: Any) -> None:
         "--model",
         choices=("iid", "clustered"),
         help="without --channels (default: clustered for a prior or an uplink, else iid)",
+    )
+    add(
+        "--distance",
+        nargs=2,
+        type=positive_float,
+        metavar=("NEAR", "FAR"),
+        help="clustered sources this many metres away; the default prior is then paths",
     )
     add("--waveguide", metavar="M", help="random (the default for iid), nominal or a file")
     add(

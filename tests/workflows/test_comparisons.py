@@ -6,6 +6,7 @@ import torch
 from matplotlib.figure import Figure
 
 from dmatorch import DMAParafacReceiver, load_receiver, waveguide_response
+from dmatorch.receivers.priors import PathPrior
 from dmatorch.system import ArcBeamformer, Sensing, designs
 from dmatorch.system.hardware import DMA
 from dmatorch.workflows import compare_receivers
@@ -86,6 +87,16 @@ def test_the_random_matrix_keeps_to_the_receivers_elements():
         return results.column("nmse_db", "closed form, random F")
 
     assert error(0.5) > error(6.0) + 10
+
+
+def test_near_sources_get_the_path_prior_and_its_baselines():
+    dma = DMA((1, 32), frequencies=[27e9, 28e9, 29e9])
+    options = {"baselines": ["sbl", "polarsomp"], "num_validation_frames": 8, "batch_size": 2}
+    result = compare_receivers(dma=dma, distance=(0.3, 1), **options, **QUICK)
+    assert isinstance(result.receiver.prior, PathPrior)
+    names = [name.partition(" x")[0] for name in result.results.methods[:3]]
+    assert names == ["learned receiver, P=8", "SBL with squint", "polar-domain SOMP"]
+    assert "0.3 to 1 m" in result.summary
 
 
 def test_a_wideband_receiver_is_compared_without_the_papers_als():

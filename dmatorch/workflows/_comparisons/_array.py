@@ -32,7 +32,7 @@ def compare_array(bench: Bench) -> Comparison:
     dma, for_ideal = bench.dma, copy.copy(bench)
     for_ideal.data = copy.copy(bench.data)
     for_ideal.data.dma = dma.ideal()
-    start = for_ideal.receiver(decisions=True)
+    start = bench.given or for_ideal.receiver(decisions=True)
     random = dma.beamformer(
         bench.num_states, generator=torch.Generator().manual_seed(bench.data.seed)
     )

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -17,6 +17,8 @@ from dmatorch.receivers.priors import (
     GaussianPrior,
     GeometricPrior,
     MixturePrior,
+    PathPrior,
+    PolarSOMPPrior,
     PriorContext,
     SBLPrior,
     SOMPPrior,
@@ -32,7 +34,7 @@ from dmatorch.workflows._comparisons._comparison import (
     losses,
     predicted,
 )
-from dmatorch.workflows._comparisons._options import BASELINES
+from dmatorch.workflows._comparisons._options import BASELINES, PRIORS
 from dmatorch.workflows._comparisons._unrolling import ONE_F, bounds_for, dft_phases_like
 
 _COMPONENTS = (16, 64, 256)
@@ -48,15 +50,17 @@ _ENOUGH_CHANNELS = 1000
 def compare_priors(bench: Bench) -> Comparison:
     """Other priors at the receiver's P, and the receivers without one at twice the least P."""
     receiver, P = bench.receiver(), bench.num_states
-    origin, wanted = "learned" if bench.given is None else "saved", bench.options.baselines
-    ours, baselines = f"{origin} receiver, P={P}", _Baselines(receiver, bench)
-    methods = [Method(ours, receiver)]
-    for kind in BASELINES:
-        if kind != "als" and kind in (wanted or BASELINES) and (found := baselines.tuned(kind)):
-            methods.append(Method(f"{found[0]}, tuned F, P={P}", found[1].to(bench.device)))
-    results = bench.sweep(
-        methods + baselines.without_prior(with_als="als" in (wanted or BASELINES))
+    origin = "learned" if bench.given is None else "saved"
+    ours, baselines, wanted = (
+        f"{origin} receiver, P={P}",
+        _Baselines(receiver, bench),
+        _wanted(bench),
     )
+    methods = [Method(ours, receiver)]
+    for kind in PRIORS:
+        if kind in wanted and (found := baselines.tuned(kind)):
+            methods.append(Method(f"{found[0]}, tuned F, P={P}", found[1].to(bench.device)))
+    results = bench.sweep(methods + baselines.without_prior(with_als="als" in wanted))
 
     means, medians, rates = full_tables(results, "ser")
     first = results.rows[0]
@@ -70,6 +74,14 @@ def compare_priors(bench: Bench) -> Comparison:
         details=["" if few else medians, rates],
         figures=figures,
     )
+
+
+def _wanted(bench: Bench) -> Collection[str]:
+    if bench.options.baselines is not None:
+        return bench.options.baselines
+    if bench.data.distance is None:
+        return set(BASELINES) - {"paths", "polarsomp"}
+    return set(BASELINES) - {"paths"} if bench.options.prior == "paths" else BASELINES
 
 
 class _DelayAligned(torch.nn.Module):
@@ -116,7 +128,8 @@ class _Baselines:
         if self._bench.scenario.waveguide is None:
             self._bench.leave_out("the priors over directions", "m is new in each frame")
             return None
-        return {"geometric": self._geometric, "sbl": self._sbl, "somp": self._somp}[kind]()
+        by_direction = {"geometric": self._geometric, "sbl": self._sbl, "somp": self._somp}
+        return (by_direction | {"paths": self._paths, "polarsomp": self._polar_somp})[kind]()
 
     @torch.no_grad()
     def without_prior(self, *, with_als: bool) -> list[Method]:
@@ -172,14 +185,31 @@ class _Baselines:
         """Classical sparse Bayesian learning, with the best number of iterations."""
         few = SBLPrior(self._bench.dma, num_iterations=_TRAINED_ITERATIONS)
         self._trained(self._best("SBL", self._all_starts, [few], quick=True), "SBL", quick=True)
-        return self._iterated("SBL", SBLPrior, _ITERATIONS[3:], self._found[-1])
+        name = "SBL" if self._bench.dma.frequencies is None else "SBL with squint"
+        return self._iterated(name, SBLPrior, _ITERATIONS[3:], self._found[-1])
 
-    def _somp(self) -> tuple[str, DMAParafacReceiver]:
+    def _somp(self, name: str = "SOMP", kind: Callable = SOMPPrior) -> tuple[str, Any]:
         """Simultaneous OMP, with the best number of atoms. Its choices have no gradient."""
         counts = [count for count in _ITERATIONS if count <= self._receiver.sensing.num_samples]
-        middle = SOMPPrior(self._bench.dma, num_iterations=counts[len(counts) // 2])
-        start = self._best("SOMP", self._all_starts, [middle], quick=True)
-        return self._iterated("SOMP", SOMPPrior, counts, start.beamformer)
+        middle = kind(self._bench.dma, num_iterations=counts[len(counts) // 2])
+        start = self._best(name, self._all_starts, [middle], quick=True)
+        return self._iterated(name, kind, counts, start.beamformer)
+
+    def _polar_somp(self) -> tuple[str, DMAParafacReceiver]:
+        """The same over directions and distances, on the better of two grids."""
+        name = "polar-domain SOMP"
+        tuned = {}
+        for oversampling in (2, 4):
+            label, receiver = self._somp(name, partial(PolarSOMPPrior, oversampling=oversampling))
+            tuned[receiver] = label
+        best = self._bench.best(f"Choosing the grid of {name}", list(tuned), quick=True)
+        return tuned[best], best
+
+    def _paths(self) -> tuple[str, DMAParafacReceiver]:
+        """Paths that are refined off the grid."""
+        name, prior = "the path prior", PathPrior(self._bench.dma)
+        start = self._best(name, self._all_starts, [prior], depth=2, quick=True)
+        return "path prior x2", self._trained(start, name, quick=True)
 
     @cached_property
     def _examples(self) -> torch.Tensor:

@@ -83,7 +83,9 @@ class Bench:
         """P of the receiver under test."""
         if self.given is not None:
             return self.given.sensing.num_states
-        return self.options.num_states or 2 * self.dma.num_elements // self.dma.num_chains
+        on_chain = self.dma.num_elements // self.dma.num_chains
+        default = max(on_chain // 8, 8) if self.options.prior == "paths" else 2 * on_chain
+        return self.options.num_states or default
 
     def frames_at_once(self, most: int) -> int:
         """How many frames to hold at a time, if each has a random F of its own."""
@@ -105,6 +107,8 @@ class Bench:
         """
         options = self.options
         if self.given is not None:
+            if options.dma is not None:
+                self.given.dma = self.dma
             return self.given.to(self.device)
         new: dict[str, Any] = {"num_states": self.num_states, "num_iterations": 2}
         new |= {"learning_rate": 0.1, "rank_one": options.rank_one is not False}
@@ -263,8 +267,6 @@ class Bench:
             raise ValueError(f"the receiver has N = {own} elements, and the channels have {N}")
         if scenario.grid is not None:
             scenario = replace(scenario, constellation=receiver.constellation)  # Its own labels.
-            if self.options.dma is not None:
-                receiver.dma = self.dma
         self.scenario = self._unseen(scenario)
 
         trained, now = (

@@ -56,16 +56,19 @@ def compare_receivers(
         receiver: a layer, or a saved one's file. It is not changed. What you do not state of the
             link is as in its training.
         dma: the array, or the file that describes it.
-        num_states: P of a new receiver; by default twice the elements of one chain.
+        num_states: P of a new receiver; by default twice the elements of one chain, and with
+            "paths" an eighth of them, at least 8.
         num_iterations: a new receiver's depth; by default 2, and 4 on a grid or with "geometric".
             Several depths give the NMSE against depth, by default at 10 dB.
         rank_one: False learns F through the paper's step, and keeps that layer.
-        prior: for a new receiver, "gaussian", "mixture", "geometric", "sbl" or "somp", with which
-            only F is trained. Or a prior of your own, as a module or the import path of its class,
-            which is trained with F. Beside a saved `receiver`, yours gets the stored weights.
+        prior: for a new receiver, "gaussian", "mixture", "geometric", "sbl", "somp", "polarsomp"
+            or "paths" (the default with a `distance`), with which only F is trained. Or a prior of
+            your own, as a module or the import path of its class, which is trained with F. Beside
+            a saved `receiver`, yours gets the stored weights.
         prior_options: keywords for the prior's class.
         baselines: beside a prior, run just these: any of the names above, and "als". By default
-            all but those that are slow at the array's size.
+            all but those that are slow at the array's size, and "paths" and "polarsomp" only with
+            a `distance`. With `dma`, they replace the study of its physics.
         code_rate: on a grid, that of the 5G LDPC code; by default 0.5.
         snr_db: the nominal SNRs; by default 0 to 30 dB, and on a grid −8 to 10 dB.
         phase_error: the standard deviation, in radians, of errors that no receiver knows of.
@@ -81,6 +84,8 @@ def compare_receivers(
     """
     own = {x.name: options.pop(x.name) for x in fields(Options) if x.name in options}
     asked = Options(channels=channels, frames=options, **own)
+    if options.get("distance") is not None and asked.receiver is None and asked.prior is None:
+        asked = replace(asked, prior="paths")
     if join_ranks()[0] > 0:
         asked = replace(asked, progress=False)
     # Frames are drawn on the CPU, so that a seed gives the same ones on every device.
@@ -109,12 +114,14 @@ def _line_up(bench: Bench) -> Callable[[Bench], Comparison]:
         line_up = compare_depths
     elif bench.scenario.grid is not None:
         line_up = compare_uplink
-    elif options.dma is not None:
+    elif options.dma is not None and options.baselines is None and bench.data.distance is None:
         line_up = compare_array
     elif options.prior is not None or getattr(bench.given, "prior", None) is not None:
         line_up = compare_priors
     if options.baselines is not None and line_up is not compare_priors:
-        raise ValueError("baselines are for one receiver with a prior, without an array or a grid")
+        raise ValueError(
+            "baselines are for one receiver with a prior, at one depth and without a grid"
+        )
     if options.code_rate is not None and line_up is not compare_uplink:
         raise ValueError("code_rate is for an uplink: give its users, or an OFDM receiver")
     return line_up

@@ -23,7 +23,7 @@ from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.training import default_shape
 
-PRIORS = ("gaussian", "mixture", "geometric", "sbl", "somp")
+PRIORS = ("gaussian", "mixture", "geometric", "sbl", "somp", "paths", "polarsomp")
 BASELINES = (*PRIORS, "als")
 
 # The keys of a receiver's `trained_for.link`, by what they describe.

@@ -36,6 +36,7 @@ from dmatorch.system import Sensing, as_sensing, designs
 from dmatorch.system.channels import IIDChannels
 from dmatorch.workflows._comparisons._bench import PRIOR_RATE, Bench, is_limited
 from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables, predicted
+from dmatorch.workflows._comparisons._options import PRIORS
 
 ONE_F = "it needs one F for all subcarriers"
 _ALS, _RANDOM, _DFT = "classical ALS", "random F", "DFT-phase F"
@@ -195,7 +196,7 @@ def _title(kind: str) -> str | None:
 
 def _layers_by_depth(bench: Bench, depths: Any, **defaults: Any) -> dict[int, Any]:
     """The given receiver at each depth; or new ones, all trained alike from one start."""
-    if bench.options.prior in ("geometric", "sbl", "somp"):
+    if bench.options.prior in PRIORS:
         defaults["design"] = True
     start, layers = bench.receiver(num_steps=1, **defaults), {}
     for depth in depths:
