@@ -33,8 +33,22 @@ def surely_finite(*tensors: torch.Tensor) -> bool:
     return is_eager(*tensors) and all(cmath.isfinite(tensor.sum().item()) for tensor in tensors)
 
 
+def within(values: torch.Tensor | float, low: float, high: float) -> bool:
+    """Whether all magnitudes lie strictly between the two, which NaN does not. Only when eager."""
+    if isinstance(values, float):
+        return low < abs(values) < high
+    if values.numel() <= 1:
+        return not values.numel() or low < abs(values.item()) < high
+    least, most = values.detach().abs().aminmax()
+    return low < least.item() and most.item() < high
+
+
 def check_complex(name: str, value: object, axes: str) -> torch.Tensor:
     """A complex64 or complex128 tensor that ends in the non-empty axes named by `axes`."""
+    if isinstance(value, torch.Tensor) and value.dtype in COMPLEX_DTYPES:
+        shape = value.shape
+        if len(shape) >= len(axes) and 0 not in shape[len(shape) - len(axes) :]:
+            return value
     layout = f"(..., {', '.join(axes)})"
     if not isinstance(value, torch.Tensor):
         raise TypeError(
@@ -43,11 +57,9 @@ def check_complex(name: str, value: object, axes: str) -> torch.Tensor:
         )
     if value.dtype not in COMPLEX_DTYPES:
         raise TypeError(f"{name} must be complex64 or complex128, got {value.dtype}")
-    if value.ndim < len(axes) or 0 in value.shape[value.ndim - len(axes) :]:
-        raise ValueError(
-            f"{name} must have shape {layout} with no named axis empty, got {tuple(value.shape)}"
-        )
-    return value
+    raise ValueError(
+        f"{name} must have shape {layout} with no named axis empty, got {tuple(value.shape)}"
+    )
 
 
 def check_complex_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -71,6 +83,10 @@ def broadcast_batches(**batch_shapes: Sequence[int]) -> torch.Size:
 
 def check_variance(value: object, like: torch.Tensor) -> torch.Tensor:
     """A noise variance, one for all frames or one each, as a real tensor on `like`'s device."""
+    if isinstance(value, float) and 0 <= value < math.inf:
+        return like.new_full(
+            (), min(value, torch.finfo(like.dtype).max), dtype=like.dtype.to_real()
+        )
     if not isinstance(value, Real | torch.Tensor) or torch.as_tensor(value).is_complex():
         kind = value.dtype if isinstance(value, torch.Tensor) else type(value).__name__
         raise TypeError(f"noise_variance must be a real number or a real tensor, got {kind}")

@@ -1,10 +1,11 @@
 """Batched linear algebra whose gradients stay finite on exactly rank-one or zero input."""
 
 import math
+from typing import Any
 
 import torch
 
-from dmatorch._core.checks import is_eager
+from dmatorch._core.checks import is_eager, within
 
 # Each round raises a matrix to the 8th power, so these resolve eigenvalues that differ by 0.5%.
 _MAX_ROUNDS = 4
@@ -27,10 +28,17 @@ def power(values: torch.Tensor) -> torch.Tensor:
     return (values * values.conj()).real
 
 
-def scaled(values: torch.Tensor, factor: torch.Tensor) -> torch.Tensor:
-    """Complex `values (B, ...)` times a real `factor (B,)`."""
+def scaled(values: torch.Tensor, factor: torch.Tensor | float) -> torch.Tensor:
+    """Complex `values (B, ...)` times a real `factor (B,)`, or a number."""
+    if isinstance(factor, float):
+        return values * factor
     pairs = torch.view_as_real(values.resolve_conj())
     return torch.view_as_complex(pairs * factor.reshape(-1, *[1] * values.ndim))
+
+
+def at_least(values: Any, floor: Any) -> Any:
+    """The larger of the two, for tensors or for numbers."""
+    return max(values, floor) if isinstance(values, float) else values.clamp_min(floor)
 
 
 def nonzero(denominator: torch.Tensor) -> torch.Tensor:
@@ -38,28 +46,31 @@ def nonzero(denominator: torch.Tensor) -> torch.Tensor:
     return torch.where(denominator > torch.finfo(denominator.dtype).tiny ** 0.5, denominator, 1)
 
 
-def leading_eigenpair(gram: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """Of positive semi-definite matrices, the leading eigenvector `(B, n, 1)` at some scale, and
-    its eigenvalue `(B, 1, 1)` to a part in a thousand, above 0 and without gradient.
+def leading_projector(gram: torch.Tensor) -> torch.Tensor:
+    """For positive semi-definite matrices `(B, n, n)`, one whose square is v vᴴ at a scale from
+    0.01 to 1, with v the leading eigenvector.
 
     Repeated squaring replaces `eigh`, whose gradient is infinite at repeated eigenvalues such
     as the zeros of a noiseless frame.
     """
     number = torch.finfo(gram.dtype)
     # At unit trace, an 8th power whose trace is above this has a second eigenvalue so small that
-    # the last product below leaves only rounding of it.
+    # its square leaves only rounding of it.
     converged = (1 + number.eps ** (1 / 16)) ** -7
-    matrix = gram
-    value = trace = _diagonal(gram).sum(1).clamp_min(number.tiny**0.5).view(-1, 1, 1)
-    for done in range(1, _MAX_ROUNDS + 1):
-        matrix = torch.linalg.matrix_power(matrix * trace.reciprocal(), 8)
-        diagonal = _diagonal(matrix)
-        trace = diagonal.sum(1).clamp_min(number.tiny**0.5).view(-1, 1, 1)
-        value = value * trace.pow(8**-done)
-        if is_eager(trace) and trace.numel() and trace.min().item() > converged:
-            break
-    strongest = diagonal.argmax(1).view(-1, 1, 1).expand(-1, gram.shape[1], 1)
-    return torch.bmm(matrix, matrix.gather(2, strongest)), value
+    eager = is_eager(gram)
+    single = eager and len(gram) == 1
+
+    def trace(matrix: torch.Tensor) -> Any:
+        total = matrix.diagonal(0, 1, 2).sum(1)
+        return at_least(total.item().real if single else total.detach().real, number.tiny**0.5)
+
+    matrix, size = gram, trace(gram)
+    for _ in range(_MAX_ROUNDS):
+        matrix = torch.linalg.matrix_power(scaled(matrix, 1 / size), 8)
+        size = trace(matrix)
+        if eager and within(size, converged, math.inf):
+            return matrix
+    return scaled(matrix, 1 / size)
 
 
 def solve_hermitian(matrix: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:

@@ -37,4 +37,4 @@ def as_pairs(values: torch.Tensor) -> torch.Tensor:
 
 def from_pairs(pairs: torch.Tensor) -> torch.Tensor:
     """The complex tensor that `pairs (..., 2)` stands for."""
-    return torch.complex(pairs[..., 0], pairs[..., 1])
+    return torch.view_as_complex(pairs.clone(memory_format=torch.contiguous_format))

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import torch
 
-from dmatorch._core.checks import broadcast_batches, check_complex, check_count, check_variance
+from dmatorch._core.checks import (
+    broadcast_batches,
+    check_complex,
+    check_count,
+    check_variance,
+    is_eager,
+)
 from dmatorch._core.linalg import power
 from dmatorch.system import Sensing, as_sensing, singular_values
 from dmatorch.system.designs import check_size
@@ -27,6 +33,8 @@ def noise_gain(training_matrix: torch.Tensor | Sensing) -> torch.Tensor:
     """
     sensing = as_sensing(training_matrix).whitened()
     P, n = sensing.num_states, sensing.num_elements // sensing.num_chains
+    if is_eager(sensing.weights) and not sensing.weights.isfinite().all():
+        raise ValueError("the training matrix must be finite, and holds NaN or infinity")
     values = singular_values(sensing)
     full = (values[..., -1] > max(P, n) * torch.finfo(values.dtype).eps * values[..., 0]) & (n <= P)
     gains = torch.where(full, torch.where(full[..., None], values, 1).pow(-2).sum(-1), math.inf)

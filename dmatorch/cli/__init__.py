@@ -5,16 +5,19 @@ wait until `run`, so that `--help` and `--version` answer at once.
 """
 
 import argparse
+import codecs
 import importlib
+import io
 import os
 import re
 import signal
 import sys
 import threading
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from dmatorch._version import __version__
 
@@ -31,6 +34,19 @@ Set DMATORCH_TRACEBACK=1 to see the traceback behind an error."""
 _NO_MEMORY = re.compile(
     r"can't allocate memory|out of memory|not enough memory|bad_alloc|size calculation overflowed"
 )
+_PLAIN_SYMBOLS = "dmatorch.plain"
+_SPELLINGS = {"−": "-", "≥": ">=", "≤": "<=", "±": "+/-", "×": "x", "·": "*", "→": "->", "‖": "|"}
+_SPELLINGS |= {"²": "^2", "√": "sqrt", "∞": "inf", "°": " deg", "≈": "~", "µ": "u", "Ĝ": "G^"}
+
+
+def _spelt_out(error: Any) -> tuple[str, int]:
+    """What an encoding lacks, in ASCII: α becomes alpha."""
+    missing = error.object[error.start : error.end]
+    names = (_SPELLINGS.get(c) or unicodedata.name(c, "?").split()[-1].lower() for c in missing)
+    return "".join(names), error.end
+
+
+codecs.register_error(_PLAIN_SYMBOLS, _spelt_out)
 
 
 class _Stopped(SystemExit):
@@ -44,6 +60,9 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):  # A Windows code page lacks most of our symbols.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_PLAIN_SYMBOLS)
     parser = _build_parser()
     args, extra = parser.parse_known_args(argv)
     if hasattr(args, "forwarded"):

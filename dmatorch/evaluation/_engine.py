@@ -105,7 +105,7 @@ def sweep(
 
 
 class _Point:
-    """One setting with its methods, and their tallies for each of the swept values that it gives."""
+    """One setting with its methods, and their tallies for each swept value that it gives."""
 
     def __init__(
         self,

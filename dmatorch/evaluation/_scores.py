@@ -7,8 +7,7 @@ from typing import Any
 
 import torch
 
-from dmatorch.analysis import ber, bit_information, nmse, ser
-from dmatorch.analysis import Truth
+from dmatorch.analysis import Truth, ber, bit_information, nmse, ser
 from dmatorch.receivers import Estimate
 from dmatorch.system import QAM, Constellation, Scenario
 from dmatorch.system.channels import import_sionna

@@ -99,7 +99,9 @@ def vary(setting: Setting, axis: str, value: Any) -> Setting:
             f"only i.i.d. channels can be resized; to sweep {axis} with "
             f"{type(scenario.channels).__name__}, pass setting= a function of the value"
         )
-    channels = IIDChannels(**{**vars(scenario.channels), axis: value})
+    sizes = {name: quantity(setting, name, None) for name in ("num_subcarriers", "num_elements")}
+    array = scenario.channels.dma if axis == "num_subcarriers" else None
+    channels = IIDChannels(**sizes | {axis: value}, dma=array)
     return replace(setting, scenario=replace(scenario, channels=channels))
 
 

@@ -1,19 +1,19 @@
 """What is recovered: the classical, unrolled and closed-form receivers, priors, calibration."""
 
 from dmatorch.receivers._als import als
-from dmatorch.receivers._closed_form import closed_form
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._layer import DMAParafacReceiver
 from dmatorch.receivers._ofdm import OFDMEstimate, OFDMReceiver
+from dmatorch.receivers._rank_one import closed_form
 from dmatorch.receivers.calibration import calibrate_waveguide, fit_dma
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
+from dmatorch.receivers._als import split_rank_one as split_rank_one
 from dmatorch.receivers._layer import Receiver as Receiver
 from dmatorch.receivers._semi_unitary import SeparatedEstimate as SeparatedEstimate
 from dmatorch.receivers._semi_unitary import semi_unitary_als as semi_unitary_als
 from dmatorch.receivers._semi_unitary import semi_unitary_oracle as semi_unitary_oracle
-from dmatorch.receivers._step import split_rank_one as split_rank_one
 
 __all__ = [
     "DMAParafacReceiver",

@@ -1,24 +1,50 @@
-"""The paper's receiver: alternating least squares until each frame stops improving."""
+"""The paper's Algorithm 1: alternating least squares, then the rank-one split of X.
+
+The model is y[k,t,p] = Σ_n H[k,n] X[t,n] F[p,n] with X = s mᵀ. After one matched filter, each
+update is an N × N system, and no Khatri-Rao product is formed.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from dmatorch._core.checks import check_complex, check_non_negative, is_eager
 from dmatorch._core.limits import check_limit
+from dmatorch._core.linalg import nonzero, power, solve_hermitian
 from dmatorch.receivers._batching import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._rank_one import fit_channel
-from dmatorch.receivers._residual import relative_residual
-from dmatorch.receivers._step import Factors, Filtered, als_step, split_rank_one
-from dmatorch.receivers._symbols import fit_symbols
-from dmatorch.system import Constellation, Factorisation, Sensing, as_sensing, factorise
+from dmatorch.receivers._rank_one import fit_channel, relative_residual
+from dmatorch.receivers._symbols import fit_symbols, remove_symbols
+from dmatorch.system import Constellation, Sensing, as_sensing
 
-Step = Callable[[Filtered, torch.Tensor], Factors]
 MAX_ITERATIONS = 100
 TOLERANCE = 1e-4
+
+
+class Filtered(NamedTuple):
+    """`Z (B, T, K, N)` = y · conj(F), and `gram` = FᴴF, `(N, N)` or `(B, N, N)`."""
+
+    Z: torch.Tensor
+    gram: torch.Tensor
+
+
+class Factors(NamedTuple):
+    """`H (B, K, N)`, `X (B, T, N)`, and the right-hand side `correlation` of X's last update."""
+
+    H: torch.Tensor
+    X: torch.Tensor
+    correlation: torch.Tensor
+
+    @property
+    def explained(self) -> torch.Tensor:
+        """The energy `(B,)` of the modelled frame."""
+        return (self.X.conj() * self.correlation).real.sum((1, 2))
+
+
+Step = Callable[[Filtered, torch.Tensor], Factors]
 
 
 def als(
@@ -54,13 +80,12 @@ def als(
     )
     if init is None:
         init = random_start(y, training_matrix, generator)
-    return solve_frames(solver, y, training_matrix, pilots, init=init)
+    return solve_frames(solver, y, training_matrix, check_complex("pilots", pilots, "T"), init=init)
 
 
 def solve_unrolled(problem: Problem, depth: int, constellation: Constellation | None) -> Estimate:
     """`depth` of the paper's steps, from an X whose every column is the closed form's symbols."""
-    factorisation = factorise(problem.sensing)
-    filtered, rows = _matched_filter(problem, factorisation)
+    filtered, rows = _matched_filter(problem)
     s, started = fit_symbols(rows, problem.pilots)
     X = (s / s.detach().abs().amax(1, keepdim=True)).unsqueeze(-1)
     for _ in range(depth):
@@ -68,9 +93,45 @@ def solve_unrolled(problem: Problem, depth: int, constellation: Constellation | 
     G, s, found = split_rank_one(H, X, problem.pilots)
     found = started & found
     if constellation is not None:
-        return fit_channel(problem, factorisation, rows, s, found, depth, constellation)
+        return fit_channel(problem, rows, s, found, depth, constellation)
     residual = relative_residual(problem, H, X, factors.explained)
     return problem.estimate(G, s, residual, depth, found)
+
+
+def correlate(Z: torch.Tensor, factor: torch.Tensor, axis: int) -> torch.Tensor:
+    """Σ Z · conj(`factor`) over `axis` 1 or 2 of `Z (B, T, K, N)`, element by element."""
+    return (Z * factor.contiguous().conj().resolve_conj().unsqueeze(3 - axis)).sum(axis)
+
+
+def als_step(filtered: Filtered, X: torch.Tensor) -> Factors:
+    """Fit H to X, then X to that H. An X of one column stands for N equal ones."""
+    H, _ = _update(filtered, X, axis=1)
+    return Factors(H, *_update(filtered, H, axis=2))
+
+
+def split_rank_one(
+    H: torch.Tensor, X: torch.Tensor, pilots: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+    """G, s and which frames gave them, from X ≈ s mᵀ.
+
+    H's columns go to unit norm first, so the result does not depend on how the start happened
+    to share each column's scale between H and X.
+    """
+    energy = power(H).sum(1, keepdim=True)
+    s, found = fit_symbols(X * nonzero(energy).sqrt() * (energy > 0), pilots)
+    return H * remove_symbols(X, s).unsqueeze(1), s, found
+
+
+def _update(
+    filtered: Filtered, other: torch.Tensor, axis: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """One factor's least-squares value given the `other`, whose rows run along `axis` of Z."""
+    Z, gram = filtered
+    correlation = correlate(Z, other, axis)
+    if other.shape[-1] == 1:  # Then all frames share one matrix, up to scale.
+        energy = other.mH @ other
+        return correlation @ torch.linalg.inv_ex(gram).inverse.mT / energy, correlation
+    return solve_hermitian((other.mH @ other) * gram, correlation), correlation
 
 
 def random_start(
@@ -90,7 +151,7 @@ def iterate(
     problem: Problem, step: Step, X: torch.Tensor, max_iterations: int, tolerance: float
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
     """Repeat `step` from X, and return each frame's H, X, residual and count of iterations."""
-    filtered = _matched_filter(problem, factorise(problem.sensing))[0]
+    filtered = _matched_filter(problem)[0]
     new = step(filtered, X)
     iterations = torch.ones_like(problem.energy, dtype=torch.int64)
     if tolerance == 0:
@@ -140,7 +201,7 @@ def _solve(problem: Problem, max_iterations: int, tolerance: float) -> Estimate:
     return problem.estimate(G, s, residual, iterations, found & started)
 
 
-def _matched_filter(problem: Problem, factors: Factorisation) -> tuple[Filtered, torch.Tensor]:
+def _matched_filter(problem: Problem) -> tuple[Filtered, torch.Tensor]:
     """Also the frames `(B, T, K·N)` on an orthonormal basis of F's columns."""
-    rows = factors.project(problem.y).transpose(1, 2).contiguous()
-    return Filtered(factors.matched_filter(rows), problem.sensing.gram()), rows.flatten(2)
+    rows = problem.factors.project(problem.y).transpose(1, 2).contiguous()
+    return Filtered(problem.factors.matched_filter(rows), problem.sensing.gram()), rows.flatten(2)

@@ -13,21 +13,26 @@ from torch.utils import _pytree as pytree
 
 from dmatorch._core.checks import (
     broadcast_batches,
+    check_complex,
     check_variance,
     has_derivative,
     is_eager,
     surely_finite,
+    within,
 )
-from dmatorch._core.linalg import scaled
+from dmatorch._core.kept import Kept
+from dmatorch._core.linalg import energy, scaled
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._screening import (
     Inverts,
+    MatrixScreen,
+    Screened,
+    carry_pilots,
     check_shapes,
     screen_frames,
-    screen_matrix,
     screen_pilots,
 )
-from dmatorch.system import Sensing, as_sensing
+from dmatorch.system import Sensing, as_sensing, factorise
 
 # On a CPU a batch is solved in pieces of about this many samples, whose temporaries stay in cache.
 _PIECE_SAMPLES = 256 * 8 * 10 * 32
@@ -40,12 +45,13 @@ _INVALID = {"residual": 1, "predicted_nmse": 1}
 Result = TypeVar("Result", bound=Estimate)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Problem:
     """B frames in white noise that are safe to compute on, at a scale that keeps G moderate."""
 
     y: torch.Tensor  # (B, K, T, M), finite and not zero
     sensing: Sensing  # one for all frames, or one each
+    factors: Any  # its `Factorisation`, for a solver that inverts it
     pilots: Any  # (B, number of pilots), finite and not zero; None on a grid
     energy: torch.Tensor  # (B,), ‖y‖²
     noise_variance: torch.Tensor | None  # (B,)
@@ -53,9 +59,22 @@ class Problem:
     belief: Any  # with B first
     unit: torch.Tensor | None  # (B,), what the caller's y was divided by, if anything
     batch: torch.Size  # the caller's batch axes
+    alone: bool  # one frame that no derivative passes through
+
+    def number(self, values: torch.Tensor) -> Any:
+        """`values (B,)`; of a frame that is `alone`, as a float. A closed loop sends its frames
+        one by one, and there each operation on a tensor costs more than its arithmetic."""
+        return values.item() if self.alone else values
+
+    def energy_of(self, values: torch.Tensor) -> Any:
+        """The `number` Σ |values|² of each frame's `values (B, ...)`."""
+        if self.alone:
+            flat = values.flatten()
+            return torch.vdot(flat, flat).item().real
+        return energy(values, values.ndim - 1)
 
     def select(self, index: torch.Tensor) -> "Problem":
-        """The frames at `index`."""
+        """The frames at `index`, for their residual."""
         chosen: dict[str, Any] = {
             name: value[index] for name, value in vars(self).items() if torch.is_tensor(value)
         }
@@ -67,20 +86,28 @@ class Problem:
         self,
         G: torch.Tensor,
         s: torch.Tensor,
-        residual: torch.Tensor,
+        residual: Any,
         iterations: torch.Tensor | int,
         solved: torch.Tensor,
-        predicted_nmse: torch.Tensor | None = None,
+        predicted_nmse: Any = None,
         **carried: Any,
     ) -> Estimate:
-        """A solver's result, in the problem's scale."""
+        """A solver's result, in the problem's scale. Real values may be a `number`."""
+        if isinstance(residual, float):
+            residual = torch.full_like(self.energy, residual)
+        if isinstance(predicted_nmse, float):
+            predicted_nmse = torch.full_like(self.energy, min(predicted_nmse, 1e30))
+        elif predicted_nmse is not None:
+            predicted_nmse = predicted_nmse.detach().to(self.energy)
+        if isinstance(iterations, int):
+            iterations = torch.full_like(solved, iterations, dtype=torch.int64)
         return Estimate(
             effective_channel=G,
             symbols=s,
             residual=residual,
-            iterations=solved * iterations,
+            iterations=iterations,
             valid=solved,
-            predicted_nmse=None if predicted_nmse is None else predicted_nmse.detach(),
+            predicted_nmse=predicted_nmse,
             **carried,
         )
 
@@ -95,71 +122,81 @@ def solve_frames(
     init: torch.Tensor | None = None,
     belief: Any = None,
     inverts: Inverts = "gram",
-    plain: bool = True,
+    kept: Kept | None = None,
     whole_batch: bool = False,
 ) -> Result:
     """Check the arguments, run `solver` on them, and give its result the caller's shape.
 
-    A `plain` solver has no parameters and calls no code of the user's. One that needs the
-    `whole_batch` at once gets no pieces of it.
+    What depends on the weights alone is `kept` for as long as they stay the same. A solver that
+    needs the `whole_batch` at once gets no pieces of it.
     """
-    sensing = as_sensing(training_matrix)
-    check_shapes(y, sensing, pilots, init, inverts)
+    dtype, device = check_complex("y", y, "KTP").dtype, y.device
+    F = training_matrix.weights if isinstance(training_matrix, Sensing) else training_matrix
     variance = None if noise_variance is None else check_variance(noise_variance, y)
-    batch = broadcast_batches(
-        y=y.shape[:-3],
-        training_matrix=sensing.batch_shape,
-        **({} if pilots is None else {"pilots": pilots.shape[:-1]}),
-        **({} if variance is None else {"noise_variance": variance.shape}),
-        **({} if init is None else {"init": init.shape[:-2]}),
-    )
-    given = [value for value in (y, sensing.weights, pilots, variance, init) if value is not None]
+    check_complex("the training matrix", F, "PN")
+    given = [value for value in (y, F, pilots, variance, init) if value is not None]
     eager = is_eager(*given)
-    # Autograd's bookkeeping is a fifth of a single frame's time, even where it records nothing.
-    lean = plain and eager and not any(map(has_derivative, given))
+    screen = MatrixScreen(dtype, device, inverts, eager)
 
-    def flat(tensor: torch.Tensor, num_axes: int) -> torch.Tensor:
-        frame = tensor.shape[tensor.ndim - num_axes :]
-        if tensor.shape != (*batch, *frame):
-            tensor = tensor.expand((*batch, *frame))
-        return tensor if len(batch) == 1 else tensor.reshape((math.prod(batch), *frame))
+    with _no_autocast(device):
+        if kept is not None and F is training_matrix and F.ndim == 2:
+            weights = kept(screen, F)
+        else:
+            weights = screen(as_sensing(training_matrix, kept))
+        sensing = weights.white
+        check_shapes(y, sensing, pilots, init)
+        shapes = {"y": y.shape[:-3], "training_matrix": sensing.batch_shape}
+        for name, value, num_axes in (
+            ("pilots", pilots, 1),
+            ("noise_variance", variance, 0),
+            ("init", init, 2),
+        ):
+            if value is not None:
+                shapes[name] = value.shape[: value.ndim - num_axes]
+        batch = broadcast_batches(**shapes)
+        flat = partial(_flat, batch)
 
-    with _no_autocast(y.device), torch.inference_mode() if lean else nullcontext():
-        dtype = y.dtype
-        sensing, y, size, good_matrix = screen_matrix(sensing, y, inverts, eager)
-        frames: dict[str, Any] = {"y": flat(y.resolve_conj(), 3)}
+        y = weights.given.whiten(y).resolve_conj()
+        y = y if sensing.weights.dtype == dtype else y.to(sensing.weights.dtype)
+        frames: dict[str, Any] = {"y": flat(y, 3)}
         good_pilots = None
         if pilots is not None:
             pilots, good_pilots = screen_pilots(pilots.to(y), eager)
             frames["pilots"] = flat(pilots, 1)
         if belief is not None:
             frames["belief"] = map_tensors(partial(_flat_belief, batch), belief)
-        if flags := [flat(good, 0) for good in (good_matrix, good_pilots) if good is not None]:
+        if flags := [flat(good, 0) for good in (weights.good, good_pilots) if good is not None]:
             frames["valid"] = flags[0] & flags[-1]
         if variance is not None:
-            frames["variance"] = flat(variance.to(y.real), 0)
+            frames["variance"] = flat(variance.to(y.dtype.to_real()), 0)
         if init is not None:
             frames["init"] = flat(init.to(y), 2)
-        run = partial(_solve_screened, solver, sensing, batch, eager)
         if sensing.batch_shape:
-            frames["weights"] = flat(sensing.weights, 2 + sensing.per_subcarrier)
-            frames["size"] = flat(size, 0)
-        else:
-            run = partial(run, size=size)
+            frames["own_weights"] = flat(sensing.weights, 2 + sensing.per_subcarrier)
+            frames["own_size"] = flat(weights.size, 0)
+        alone = eager and batch.numel() == 1 and not any(map(has_derivative, given))
+        run = partial(_solve_screened, solver, weights, screen, batch, alone)
         result = _in_pieces(run, frames) if eager and not whole_batch else run(**frames)
 
-    def finished(_: str, value: torch.Tensor) -> torch.Tensor:
-        value = value if y.dtype == dtype else _narrowed(value, dtype)
-        value = value if len(batch) == 1 else value.reshape((*batch, *value.shape[1:]))
-        return value.clone() if lean else value  # An ordinary tensor again.
+    if y.dtype != dtype:
+        result = _mapped(result, lambda _, value: _narrowed(value, dtype))
+    if len(batch) != 1:
+        result = _mapped(result, lambda _, value: value.reshape((*batch, *value.shape[1:])))
+    return result
 
-    return _mapped(result, finished)
+
+def _flat(batch: torch.Size, tensor: torch.Tensor, num_axes: int) -> torch.Tensor:
+    """`tensor` with the `batch` as one axis before its last `num_axes`."""
+    shape, first = tensor.shape, tensor.ndim - num_axes
+    if shape[:first] != batch:
+        tensor = tensor.expand((*batch, *shape[first:]))
+    return tensor if len(batch) == 1 else tensor.reshape((math.prod(batch), *shape[first:]))
 
 
 def _in_pieces(run: Callable[..., Result], frames: dict[str, Any]) -> Result:
     y = frames["y"]
     size = max(_PIECE_SAMPLES // math.prod(y.shape[1:]), _LEAST_PIECE)
-    if len(y) < 2 * size or y.device.type != "cpu":
+    if y.shape[0] < 2 * size or not y.is_cpu:
         return run(**frames)
     pieces = (itemgetter(slice(start, start + size)) for start in range(0, len(y), size))
     results = [run(**map_tensors(piece, frames)) for piece in pieces]
@@ -168,30 +205,38 @@ def _in_pieces(run: Callable[..., Result], frames: dict[str, Any]) -> Result:
 
 def _solve_screened(
     solver: Callable[[Problem], Result],
-    sensing: Sensing,
+    weights: Screened,
+    screen: MatrixScreen,
     batch: torch.Size,
-    eager: bool,
+    alone: bool,
     *,
     y: torch.Tensor,
-    size: torch.Tensor,
     pilots: torch.Tensor | None = None,
     belief: Any = None,
     valid: torch.Tensor | None = None,
-    weights: torch.Tensor | None = None,
+    own_weights: torch.Tensor | None = None,
+    own_size: torch.Tensor | None = None,
     variance: torch.Tensor | None = None,
     init: torch.Tensor | None = None,
 ) -> Result:
     """The solver's result in the frames' own scale, with invalid frames cleared."""
+    sensing, factors, size, eager = weights.white, weights.factors, weights.size, screen.eager
+    if own_weights is not None:
+        sensing, size = sensing.with_weights(own_weights), own_size
+        factors = None if screen.inverts is None else factorise(sensing)
     y, norms, unit, usable = screen_frames(y, size, eager)
     flags = [flag for flag in (valid, usable) if flag is not None]
-    if variance is not None:
+    if pilots is not None and pilots.shape[1] > 1:
+        flags.append(carry_pilots(y, pilots))
+    if variance is not None and (flags or not (eager and within(variance, -1, math.inf))):
         flags.append(variance.isfinite() & (variance >= 0))
         variance = torch.where(torch.stack(flags).all(0), variance, 0)
         variance = variance if unit is None else variance / unit / unit
     result = solver(
         Problem(
             y=y,
-            sensing=sensing if weights is None else sensing.with_weights(weights),
+            sensing=sensing,
+            factors=factors,
             pilots=pilots,
             energy=norms * norms,
             noise_variance=variance,
@@ -199,6 +244,7 @@ def _solve_screened(
             belief=belief,
             unit=unit,
             batch=batch,
+            alone=alone,
         )
     )
     if unit is not None:
@@ -207,7 +253,7 @@ def _solve_screened(
     if not (eager and surely_finite(*outputs)):
         flags += [value.detach().flatten(1).sum(1).isfinite() for value in outputs]
     valid = torch.stack([result.valid, *flags]).all(0) if flags else result.valid
-    if eager and is_eager(valid) and valid.all():
+    if eager and is_eager(valid) and (valid.item() if alone else valid.all()):
         return result
 
     def where_valid(value: torch.Tensor, otherwise: torch.Tensor) -> torch.Tensor:
@@ -262,6 +308,7 @@ def _narrowed(value: torch.Tensor, dtype: torch.dtype) -> torch.Tensor:
 
 
 def _no_autocast(device: torch.device) -> AbstractContextManager[object]:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
+    kind = device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
     return nullcontext()

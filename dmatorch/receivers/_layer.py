@@ -140,33 +140,37 @@ class Receiver(RealStateModule):
         noise_variance: float | torch.Tensor | None,
         belief: Any,
         inverts: Inverts = "matrix",
-        plain: bool = False,
         whole_batch: bool = False,
     ) -> Result:
-        """One call of any layer. `inverts` and `plain` describe its solver without a prior."""
+        """One call of any layer. `inverts` is what its solver inverts if there is no prior."""
         if self.prior is not None:
-            inverts, plain = None, False
+            inverts = None
         elif belief is not None:
             raise ValueError("belief= is for a prior with memory, and this receiver has no prior")
         F = self.training_matrix if training_matrix is None else training_matrix
         return solve_frames(
             solver,
             y,
-            as_sensing(F, self._kept),  # Its factorisation is kept for as long as F stays the same.
+            F,
             pilots,
             noise_variance=noise_variance,
             belief=belief,
             inverts=inverts,
-            plain=plain,
+            kept=self._kept,
             whole_batch=whole_batch,
         )
 
     def _prior_step(
-        self, problem: Problem, sensing: Sensing, num_steps: int, num_users: int | None = None
+        self,
+        problem: Problem,
+        sensing: Sensing,
+        num_steps: int,
+        num_users: int | None = None,
+        active: torch.Tensor | None = None,
     ) -> PriorStep:
         assert self.prior is not None
         correction = self.trained_for.correction(sensing.weights)
-        return PriorStep(self.prior, problem, sensing, correction, num_steps, num_users)
+        return PriorStep(self.prior, problem, sensing, correction, num_steps, num_users, active)
 
 
 class DMAParafacReceiver(Receiver):
@@ -236,7 +240,6 @@ class DMAParafacReceiver(Receiver):
             noise_variance=noise_variance,
             belief=belief,
             inverts="matrix" if self.rank_one else "gram",
-            plain=True,
         )
 
     def extra_repr(self) -> str:

@@ -79,11 +79,12 @@ class PriorStep:
         correction: torch.Tensor | None,
         num_steps: int,
         num_users: int | None,
+        active: torch.Tensor | None,
     ) -> None:
         self._prior, self._correction, self._num_steps = prior, correction, num_steps
         self._matrix = sensing.matrix if correction is None else sensing.matrix * correction
         self._per_subcarrier, self._users = sensing.per_subcarrier, num_users
-        self._belief, self._unit = problem.belief, problem.unit
+        self._belief, self._unit, self._active = problem.belief, problem.unit, active
         if num_users is not None:
             self._belief = map_tensors(self._users_as_frames, self._belief)
             self._unit = None if self._unit is None else self._unit.repeat_interleave(num_users)
@@ -109,6 +110,8 @@ class PriorStep:
             belief=self._belief,
             scale=level if self._unit is None else level * self._unit,
             is_last=self._iteration + 1 == self._num_steps,
+            num_users=self._users,
+            active=self._active,
         )
         answer = ask(self._prior, context)
         self._iteration += 1

@@ -1,18 +1,27 @@
-"""The paper's frame in the loop: one symbol on all subcarriers, so that a frame is rank one."""
+"""The paper's frame, with one symbol on all subcarriers, so that it is rank one plus noise."""
 
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 
-from dmatorch._core.linalg import energy, nonzero, power
-from dmatorch.receivers._batching import Problem
+from dmatorch._core.checks import check_complex, is_eager
+from dmatorch._core.linalg import at_least, energy, nonzero, norm, power, scaled
+from dmatorch.receivers._batching import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._loop import ChannelStep, Observation, alternate
-from dmatorch.receivers._residual import relative_residual
-from dmatorch.receivers._symbols import anchor, decide, fit_symbols, remove_symbols
+from dmatorch.receivers._screening import beyond_chance
+from dmatorch.receivers._symbols import (
+    anchor,
+    check_constellation,
+    decide,
+    distance_to,
+    fit_symbols,
+    remove_symbols,
+)
 from dmatorch.receivers.priors import Posterior
-from dmatorch.system import Constellation, Factorisation, factorise
+from dmatorch.system import Constellation, Sensing
 
 
 class Symbols(NamedTuple):
@@ -22,37 +31,59 @@ class Symbols(NamedTuple):
     used: torch.Tensor
 
 
+def closed_form(
+    y: torch.Tensor,
+    training_matrix: torch.Tensor | Sensing,
+    pilots: torch.Tensor,
+    *,
+    constellation: Constellation | None = None,
+) -> Estimate:
+    """The maximum-likelihood G and s for unconstrained symbols, with no alternation.
+
+    Projected on an orthonormal basis of F's columns, the T × KN unfolding of a frame is rank one
+    plus white noise; its leading pair gives s and G. With a `constellation`, the symbols are
+    decided and G is fitted again to the decisions, in frames whose symbols lie on it.
+
+    Args:
+        y: frames `(..., K, T, M)`.
+        training_matrix: F `(P, N)` or `(..., P, N)`, of full column rank, or a `Sensing`. One
+            `Sensing` that serves many calls is factorised only once.
+        pilots: the known first symbols `(..., 1 to T)`.
+    """
+    check_constellation(constellation)
+    solver = partial(solve_least_squares, depth=0, constellation=constellation)
+    pilots = check_complex("pilots", pilots, "T")
+    return solve_frames(solver, y, training_matrix, pilots, inverts="matrix")
+
+
 def solve_least_squares(
     problem: Problem, depth: int, constellation: Constellation | None
 ) -> Estimate:
-    """The loop with least squares. Its start is already the maximum-likelihood fit."""
-    factors = factorise(problem.sensing)
-    rows = factors.project(problem.y).transpose(1, 2).flatten(2)
+    """The fixed point of the loop with least squares, at which it stays for any `depth`."""
+    rows = problem.factors.project(problem.y).transpose(1, 2).flatten(2)
     s, found = fit_symbols(rows, problem.pilots)
-    return fit_channel(problem, factors, rows, s, found, depth, constellation)
+    return fit_channel(problem, rows, s, found, depth, constellation)
 
 
 def solve_with_prior(
     problem: Problem, depth: int, constellation: Constellation | None, channel_step: ChannelStep
 ) -> Estimate:
     """The loop with a prior's `channel_step`."""
-    frame = SampledFrame(problem, constellation)
+    frame = RankOneFrame(problem, constellation)
     posterior, symbols = alternate(frame, frame.start, channel_step, depth)
     G, predicted = posterior.mean, None
     residual = relative_residual(problem, G, symbols.used.unsqueeze(-1))
     if posterior.variance is not None:
         symbol_noise = frame.noise / nonzero(energy(problem.sensing.apply(G), 2))
+        inherited = 1 / energy(problem.pilots, 1) - 1 / energy(symbols.used, 1)
         predicted = posterior.variance / nonzero(power(G).mean((1, 2)) + posterior.variance)
-        predicted = predicted + symbol_noise * _scale_error(
-            problem, constellation, symbol_noise, energy(symbols.used, 1)
-        )
+        predicted = predicted + frame.decider.scale_error(symbol_noise, inherited)
     carried = {"belief": posterior.belief, "paths": posterior.paths}
     return problem.estimate(G, symbols.fitted, residual, depth, frame.found, predicted, **carried)
 
 
 def fit_channel(
     problem: Problem,
-    factors: Factorisation,
     rows: torch.Tensor,
     s: torch.Tensor,
     found: torch.Tensor,
@@ -60,34 +91,79 @@ def fit_channel(
     constellation: Constellation | None,
 ) -> Estimate:
     """The least-squares G for projected `rows` and the symbols `s`, or their decisions."""
-    (B, K, _, _), N = problem.y.shape, problem.sensing.num_elements
-    s, used = _settle(s, problem, constellation)
-    sent, column = energy(used, 1), used.unsqueeze(-1)
-    projected = (torch.bmm(column.mH, rows) / sent.view(B, 1, 1)).view(B, K, N)
-    G, received = factors.solve(projected), energy(projected, 2)
+    (B, K, _, _), factors, measure = problem.y.shape, problem.factors, problem.energy_of
+    decider = Decider(problem, constellation, rows, s)
+    fitted, used = decider.start
+    sent, column = measure(used), used.unsqueeze(2)
+    projected = torch.bmm(scaled(column.mH, 1 / sent), rows).view(B, K, rows.shape[2] // K)
+    G, received = factors.solve(projected), measure(projected)
     residual = relative_residual(problem, G, column, received * sent)
 
-    noise = problem.noise_variance
-    if noise is None:
-        noise = residual * residual * problem.energy / (_freedom(problem, N) or math.nan)
+    if problem.noise_variance is None:
+        freedom = _freedom(problem, rows.shape[2]) or math.nan
+        noise = residual * residual * problem.number(problem.energy) / freedom
+    else:
+        noise = problem.number(problem.noise_variance)
     # Ĝ holds its own error, so ‖G‖² is about ‖Ĝ‖² less that.
-    ratio = sent * energy(G, 2) / (noise * factors.noise_gain * K)
-    symbol_noise = noise / received
-    scale_error = _scale_error(problem, constellation, symbol_noise, sent)
-    predicted = (ratio - 1).clamp_min(0.05).reciprocal().addcmul(symbol_noise, scale_error)
-    return problem.estimate(G, s, residual, depth, found, predicted)
+    error, tiny = noise * problem.number(factors.noise_gain) * K / sent, torch.finfo(s.dtype).tiny
+    predicted = error / (at_least(measure(G) - error, 0.05 * error) + tiny)
+    inherited = 1 / measure(problem.pilots) - 1 / sent
+    predicted = predicted + decider.scale_error(noise / (received + tiny), inherited)
+    return problem.estimate(G, fitted, residual, depth, found, predicted)
 
 
-class SampledFrame:
+class Decider:
+    """Decides symbols, in the frames whose fitted `s` lie on the constellation.
+
+    Where they lie further from it than the noise of `rows (B, T, ·)` explains, the constellation
+    is another one, and decisions would spoil G. Those frames keep their symbols as they are.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        constellation: Constellation | None,
+        rows: torch.Tensor,
+        s: torch.Tensor,
+    ) -> None:
+        self._constellation, self._num_pilots = constellation, problem.pilots.shape[-1]
+        self.start = Symbols(s, s)
+        if constellation is not None:
+            rescaled, decisions = decide(s, self._num_pilots, constellation)
+            self._on_grid = _near_enough(problem, rows.detach(), s.detach(), decisions.detach())
+            self.start = self._where_on_grid(s, rescaled, decisions)
+
+    def __call__(self, s: torch.Tensor) -> Symbols:
+        if self._constellation is None:
+            return Symbols(s, s)
+        return self._where_on_grid(s, *decide(s, self._num_pilots, self._constellation))
+
+    def scale_error(self, symbol_noise: Any, inherited: Any) -> Any:
+        """The NMSE that G has from the pilots' noise, `inherited` times `symbol_noise`. Decisions
+        that are likely to be right remove it."""
+        error = symbol_noise * inherited
+        if self._constellation is None:
+            return error
+        noise = torch.as_tensor(symbol_noise, device=self._on_grid.device)
+        margin = self._constellation.spacing**2 / (4 * nonzero(noise))
+        doubt = (self.start.used.shape[1] * (-margin).exp()).clamp_max(1)
+        return error * doubt.where(self._on_grid, 1)
+
+    def _where_on_grid(self, s: torch.Tensor, *decided: torch.Tensor) -> Symbols:
+        return Symbols(*(values.where(self._on_grid.unsqueeze(-1), s) for values in decided))
+
+
+class RankOneFrame:
     """Frames as they were received, for a channel step that needs no full column rank."""
 
     def __init__(self, problem: Problem, constellation: Constellation | None) -> None:
-        self.problem, self.constellation = problem, constellation
+        self.problem = problem
         self._rows = problem.y.transpose(1, 2).flatten(2)
         s, self.found = fit_symbols(self._rows, problem.pilots)
         given = problem.noise_variance
         self.noise = self._measure_noise(s) if given is None else given
-        self.start = _settle(s, problem, constellation)
+        self.decider = Decider(problem, constellation, self._rows, s)
+        self.start = self.decider.start
 
     def remove(self, symbols: Symbols) -> Observation:
         values = remove_symbols(self._rows, symbols.used)
@@ -103,46 +179,64 @@ class SampledFrame:
         # No loss holds a trained prior's earlier answers to the channel, and symbols fitted to a
         # poor one would spoil every later iteration. So they move only if it explains the frame.
         values, variance = observation
-        assert variance is not None
         rounding = 16 * torch.finfo(values.dtype).eps * power(values).mean((1, 2))
         explains = power(values - signal).mean((1, 2)) < 2 * torch.maximum(variance, rounding)
-        s = torch.where((usable & explains).unsqueeze(-1), s, symbols.fitted)
-        return _settle(s, self.problem, self.constellation)
+        return self.decider(torch.where((usable & explains).unsqueeze(-1), s, symbols.fitted))
 
     def _measure_noise(self, s: torch.Tensor) -> torch.Tensor:
         """The variance of what the rank-one fit leaves, by its degrees of freedom."""
-        _, K, T, M = self.problem.y.shape
-        if (freedom := _freedom(self.problem, M)) < 1:
+        _, T, width = self._rows.shape
+        if (freedom := _freedom(self.problem, width)) < 1:
             raise ValueError(
-                f"a prior needs noise_variance= here: frames of T = {T} symbols and K·P = {K * M} "
+                f"a prior needs noise_variance= here: frames of T = {T} symbols and K·P = {width} "
                 "samples a symbol cannot tell noise from signal"
             )
         error = self._rows - s.unsqueeze(-1) * remove_symbols(self._rows, s).unsqueeze(1)
         return power(error).sum((1, 2)) / freedom
 
 
-def _settle(s: torch.Tensor, problem: Problem, constellation: Constellation | None) -> Symbols:
-    if constellation is None:
-        return Symbols(s, s)
-    return Symbols(*decide(s, problem.pilots.shape[-1], constellation))
+def relative_residual(
+    problem: Problem, H: torch.Tensor, X: torch.Tensor, explained: Any = None
+) -> Any:
+    """‖y − ŷ‖ / ‖y‖ for ŷ[k,t,p] = Σ_n H[k,n] X[t,n] F[p,n]; X may be one column s.
+
+    A least-squares fit can pass `explained` = ‖ŷ‖² to save forming ŷ. The difference of energies
+    loses its digits when it is small, so those frames are still computed directly.
+    """
+    limit = 10 * torch.finfo(H.dtype).eps ** 0.5
+    if isinstance(explained, float):
+        share = 1 - explained / problem.energy.item()
+        return share**0.5 if share >= limit else relative_residual(problem, H, X).item()
+    if explained is None or not is_eager(explained):
+        if X.shape[-1] == 1:
+            model = problem.sensing.apply(H).unsqueeze(2) * X.unsqueeze(1)
+        else:
+            model = (H.unsqueeze(2) * X.unsqueeze(1)).flatten(1, 2) @ problem.sensing.matrix.mT
+        error = problem.y - model.reshape(problem.y.shape)
+        return norm(error, 3) / problem.energy.sqrt()
+    shares = (problem.energy - explained) / problem.energy
+    if not shares.numel() or shares.min().item() >= limit:
+        return shares.sqrt()
+    index = (shares < limit).nonzero().squeeze(-1)
+    exact = relative_residual(problem.select(index), H[index], X[index])
+    return shares.clamp_min(limit).sqrt().index_put((index,), exact)
 
 
-def _freedom(problem: Problem, unknowns: int) -> int:
-    """The samples that are left to noise, with this many `unknowns` on each subcarrier."""
+def _freedom(problem: Problem, width: int) -> int:
+    """The samples that are left to noise by a rank-one fit to rows of this `width`."""
     _, K, T, M = problem.y.shape
-    return max(K * (T * M - unknowns) - (T - problem.pilots.shape[-1]), 0)
+    return max(K * T * M - width - (T - problem.pilots.shape[-1]), 0)
 
 
-def _scale_error(
-    problem: Problem,
-    constellation: Constellation | None,
-    symbol_noise: torch.Tensor,
-    sent: torch.Tensor,
+def _near_enough(
+    problem: Problem, rows: torch.Tensor, s: torch.Tensor, decisions: torch.Tensor
 ) -> torch.Tensor:
-    """The NMSE that G inherits from the pilots' noise, over `symbol_noise`. Decisions that are
-    likely to be right remove it."""
-    error = energy(problem.pilots, 1).reciprocal() - sent.reciprocal()
-    if constellation is None:
-        return error
-    margin = constellation.spacing**2 / (4 * nonzero(symbol_noise))
-    return error * (problem.y.shape[2] * (-margin).exp()).clamp_max(1)
+    """Whether the frames' own noise explains the distance from s to its `decisions`."""
+    (_, T, width), freedom = rows.shape, _freedom(problem, rows.shape[2])
+    sent, received = energy(s, 1), energy(remove_symbols(rows, s), 1)
+    noise = (problem.energy.detach() - sent * received).clamp_min(0) / max(freedom, 1)
+    signal = torch.maximum(received - noise * width / sent, 0.01 * received)
+    symbol_noise = noise / nonzero(signal) * received / nonzero(signal)
+    rounding = 100 * torch.finfo(s.dtype).eps
+    allowed = beyond_chance(T - problem.pilots.shape[-1], freedom) * (symbol_noise + rounding)
+    return distance_to(s, decisions) <= allowed

@@ -4,14 +4,13 @@ Flags are None where every frame is known to be good.
 """
 
 import math
-import warnings
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 
-from dmatorch._core.checks import check_complex, surely_finite
-from dmatorch._core.linalg import norm, scaled
-from dmatorch.system import Sensing, condition_number, singular_values
+from dmatorch._core.checks import check_complex, within
+from dmatorch._core.linalg import energy, nonzero, norm, scaled
+from dmatorch.system import Sensing, as_sensing, condition_number, factorise, singular_values
 
 # What a receiver inverts: FᴴF as the paper's ALS does, F itself, or with a prior neither.
 Inverts = Literal["gram", "matrix"] | None
@@ -26,10 +25,9 @@ def check_shapes(
     sensing: Sensing,
     pilots: torch.Tensor | None,
     init: torch.Tensor | None,
-    inverts: Inverts,
 ) -> None:
     """Refuse dtypes and shapes that do not fit together."""
-    K, T, M = check_complex("y", y, "KTP").shape[-3:]
+    K, T, M = y.shape[-3:]
     P, N, C = sensing.num_states, sensing.num_elements, sensing.num_chains
     if M != P * C:
         wanted = "number of states P" if C == 1 else f"samples a symbol, P·C with C = {C} chains"
@@ -42,18 +40,7 @@ def check_shapes(
             f"the weights are for K = {sensing.num_subcarriers} subcarriers, and y (..., K, T, P) "
             f"has shape {tuple(y.shape)}"
         )
-    if inverts == "gram" and sensing.per_subcarrier:
-        raise ValueError(
-            "the paper's ALS needs one F for all subcarriers, and these weights differ by "
-            "subcarrier; use closed_form, or the layer without rank_one=False"
-        )
-    if inverts is not None and M < N:
-        raise ValueError(
-            "without a prior the training matrix needs at least as many states as elements "
-            f"{'(P ≥ N)' if C == 1 else 'on a chain (P ≥ N/C)'}, got P = {P} and N = {N}"
-            + ("" if C == 1 else f" on C = {C} chains")
-        )
-    if pilots is not None and check_complex("pilots", pilots, "T").shape[-1] > T:
+    if pilots is not None and pilots.shape[-1] > T:
         raise ValueError(
             f"pilots must hold the first 1 to T = {T} symbols on its last axis, "
             f"got shape {tuple(pilots.shape)}"
@@ -62,45 +49,63 @@ def check_shapes(
         raise ValueError(f"init must have shape (..., {T}, {N}), got {tuple(init.shape)}")
 
 
-def screen_matrix(
-    sensing: Sensing, y: torch.Tensor, inverts: Inverts, eager: bool
-) -> tuple[Sensing, torch.Tensor, torch.Tensor, torch.Tensor | None]:
-    """The whitened sensing and y in one working dtype, the weights' norm, and which were usable.
+class Screened(NamedTuple):
+    """Weights that are safe to compute on, in the working dtype. Unusable ones are replaced."""
 
-    Unusable weights are replaced. The dtype is y's, unless ALS needs more digits for them.
-    """
-    strict = eager and not sensing.batch_shape
-    eps = torch.finfo(y.dtype).eps
-    P, n = sensing.num_states, sensing.num_elements // sensing.num_chains
-    rank_limit = 1 / (max(P, n) * max(torch.finfo(sensing.weights.dtype).eps, eps))
-    limit = min(rank_limit, eps**-0.5) if inverts == "gram" else rank_limit
-    sensing = sensing.with_weights(sensing.weights.to(y).resolve_conj())
-    axes = 2 + sensing.per_subcarrier
-    size = norm(sensing.weights.detach(), axes)
-    if strict and not 0 < size.item() < math.inf:
-        raise ValueError(f"the training matrix must be finite and not zero, got norm {size.item()}")
-    good = None if strict else size.isfinite() & (size > 0)
-    finite = _replaced(sensing, good)
-    white, y = finite.whitened(), finite.whiten(y)
-    if inverts is not None:
-        condition = condition_number(white)
-        if good is not None:
-            white = _replaced(white, good := good & (condition < limit))
-            condition = torch.where(good, condition, 1)
-        elif not condition.item() < limit:
-            raise ValueError(_deficiency(white, condition.item(), rank_limit, limit))
-        if inverts == "gram" and eager and condition.numel():
-            white, y = _precise_enough(white, y, condition.max().item())
-    if white is not sensing:
-        size = norm(white.weights.detach(), axes)
-    return white, y, size, good
+    given: Sensing  # whose `whiten` the frames need
+    white: Sensing
+    size: Any  # the norm of the white weights: a number, or a tensor like `good`
+    good: torch.Tensor | None  # which were usable
+    factors: Any  # the `Factorisation`, if it is needed and one serves all frames
+
+
+class MatrixScreen(NamedTuple):
+    """Screens weights for frames of this `dtype`, which ALS may have to widen."""
+
+    dtype: torch.dtype
+    device: torch.device
+    inverts: Inverts
+    eager: bool
+
+    def __call__(self, training_matrix: torch.Tensor | Sensing) -> Screened:
+        sensing = as_sensing(training_matrix)
+        _check_invertible(sensing, self.inverts)
+        strict = self.eager and not sensing.batch_shape
+        eps = torch.finfo(self.dtype).eps
+        P, n = sensing.num_states, sensing.num_elements // sensing.num_chains
+        rank_limit = limit = 1 / (max(P, n) * max(torch.finfo(sensing.weights.dtype).eps, eps))
+        if self.inverts == "gram":  # FᴴF has the square of F's condition number.
+            limit = min(limit, eps**-0.5, (_GRAM_ERROR / torch.finfo(torch.float64).eps) ** 0.5)
+        sensing = sensing.with_weights(sensing.weights.to(self.device, self.dtype).resolve_conj())
+        axes = 2 + sensing.per_subcarrier
+        size = norm(sensing.weights.detach(), axes)
+        if strict and not 0 < size.item() < math.inf:
+            raise ValueError(f"the training matrix must be finite and not zero, got norm {size:g}")
+        good = None if strict else size.isfinite() & (size > 0)
+        finite = _replaced(sensing, good)
+        white, factors = finite.whitened(), None
+        if self.inverts is not None:
+            condition = condition_number(white)
+            if good is not None:
+                white = _replaced(white, good := good & (condition < limit))
+                condition = torch.where(good, condition, 1)
+            elif not condition.item() < limit:
+                raise ValueError(_deficiency(white, condition.item(), rank_limit, limit))
+            squares = self.inverts == "gram" and self.eager
+            if squares and not within(condition, 0, (_GRAM_ERROR / eps) ** 0.5):
+                white = white.to(torch.complex128)
+            factors = None if white.batch_shape else factorise(white)
+        if white is not sensing:
+            size = norm(white.weights.detach(), axes)
+        return Screened(finite, white, size.item() if strict else size, good, factors)
 
 
 def screen_pilots(pilots: torch.Tensor, eager: bool) -> tuple[torch.Tensor, torch.Tensor | None]:
     """Pilots that are safe to divide by, and which frames had such."""
-    if eager and surely_finite(pilots.detach().log()):
+    least = torch.finfo(pilots.dtype).tiny ** 0.5
+    if eager and within(pilots, least, 1 / least):
         return pilots, None
-    usable = pilots.isfinite() & (pilots != 0)
+    usable = (pilots.abs() > least) & (pilots.abs() < 1 / least)
     if eager and not usable.all():
         raise ValueError(
             f"pilots must be finite and not zero, got {pilots[~usable][0].item()} at index "
@@ -109,25 +114,71 @@ def screen_pilots(pilots: torch.Tensor, eager: bool) -> tuple[torch.Tensor, torc
     return torch.where(usable, pilots, 1), usable.all(-1)
 
 
+def carry_pilots(y: torch.Tensor, pilots: torch.Tensor) -> torch.Tensor:
+    """Which frames `(B,)` can have begun with these two or more `pilots (B, ·)`.
+
+    What the pilots do not explain of their samples should be noise. Under other symbols it
+    resembles the part that they do explain or, if that has cancelled, it is stronger.
+    """
+    rows = y.detach()[:, :, : pilots.shape[1]].transpose(1, 2).flatten(2)
+    others, width = rows.shape[1] - 1, rows.shape[2]
+    unit = scaled(pilots.detach(), 1 / norm(pilots.detach(), 1)).unsqueeze(2)
+    explained = unit.mH @ rows
+    stray = rows - unit * explained
+    signal, left = energy(explained, 2), energy(stray, 2)
+    alike = energy(stray @ scaled(explained, 1 / nonzero(signal.sqrt())).mH, 2)
+    freedom = others * (width - 1)
+    noise = (left - alike).clamp_min(0) / max(freedom, 1)
+    # Real links are never exact, and this much moves G by about a hundredth of its power.
+    harmless = min(0.01 * others, 0.1) * signal
+    resembles = alike > harmless + beyond_chance(others, freedom) * noise
+    return ~resembles & (left <= beyond_chance(others * width, width) * signal / width)
+
+
+def beyond_chance(count: int, freedom: int) -> float:
+    """The energy that `count` samples of noise pass about once in a million frames, in units of
+    a variance that was measured on `freedom` others."""
+    known = count + 5 * math.sqrt(count) + 9
+    if freedom < 1:
+        return 1e30
+    return known * math.exp(min(5 / math.sqrt(freedom) + 9 / freedom, 30))
+
+
 def screen_frames(
-    y: torch.Tensor, size: torch.Tensor, eager: bool
+    y: torch.Tensor, size: Any, eager: bool
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor | None, torch.Tensor | None]:
     """Safe frames, their norms, what each was divided by if anything, and which were usable.
 
     A bad frame is replaced here, before it meets a parameter: masking it from the loss later
     would still leave NaN in the shared gradients.
     """
-    if eager and len(y):
+    if eager:
         norms = norm(y, 3)
-        least, most = (norms.detach() / size).aminmax()
-        if least.item() > 1 / _SAFE_RATIO and most.item() < _SAFE_RATIO:
+        ratios, level = (norms, size) if isinstance(size, float) else (norms / size, 1.0)
+        if within(ratios, level / _SAFE_RATIO, level * _SAFE_RATIO):
             return y, norms, None, None
+    size = torch.as_tensor(size, dtype=y.dtype.to_real(), device=y.device)
     peak = torch.view_as_real(y.detach()).abs().amax((1, 2, 3, 4))
     unit = (peak / size).log2().round().exp2()  # A power of two changes no digit.
     good = unit.isfinite() & (unit >= torch.finfo(unit.dtype).tiny)
     unit = torch.where(good, unit, 1)
     y = scaled(torch.where(good[:, None, None, None], y, size.reshape(-1, 1, 1, 1)), 1 / unit)
     return y, norm(y, 3), unit, good
+
+
+def _check_invertible(sensing: Sensing, inverts: Inverts) -> None:
+    P, N, C = sensing.num_states, sensing.num_elements, sensing.num_chains
+    if inverts == "gram" and sensing.per_subcarrier:
+        raise ValueError(
+            "the paper's ALS needs one F for all subcarriers, and these weights differ by "
+            "subcarrier; use closed_form, or the layer without rank_one=False"
+        )
+    if inverts is not None and P * C < N:
+        raise ValueError(
+            "without a prior the training matrix needs at least as many states as elements "
+            f"{'(P ≥ N)' if C == 1 else 'on a chain (P ≥ N/C)'}, got P = {P} and N = {N}"
+            + ("" if C == 1 else f" on C = {C} chains")
+        )
 
 
 def _replaced(sensing: Sensing, good: torch.Tensor | None) -> Sensing:
@@ -139,35 +190,19 @@ def _replaced(sensing: Sensing, good: torch.Tensor | None) -> Sensing:
     return sensing.with_weights(torch.where(keep, F, stand_in))
 
 
-def _precise_enough(
-    sensing: Sensing, y: torch.Tensor, condition: float
-) -> tuple[Sensing, torch.Tensor]:
-    """FᴴF has the square of F's condition number, which would put a floor under the error."""
-    if condition**2 * torch.finfo(y.dtype).eps < _GRAM_ERROR:
-        return sensing, y
-    if y.dtype == torch.complex64 and y.device.type != "mps":
-        return sensing.to(torch.complex128), y.to(torch.complex128)
-    warnings.warn(
-        f"the training matrix has a condition number of {condition:.3g}, at which rounding limits "
-        f"the accuracy of ALS in {y.dtype}; closed_form and rank_one=True do not square it",
-        RuntimeWarning,
-        stacklevel=5,
-    )
-    return sensing, y
-
-
 def _deficiency(sensing: Sensing, condition: float, rank_limit: float, limit: float) -> str:
     if condition < rank_limit:
         return (
             f"the training matrix is too close to rank-deficient for ALS in {sensing.weights.dtype}"
             f": its condition number is {condition:.3g}, and the limit {limit:.3g}; "
-            "use more states, complex128 or closed_form"
+            "use more states, complex128, closed_form or the default layer"
         )
     values = singular_values(sensing)
     ranks = (values * rank_limit > values[..., :1]).sum(-1)
     k, c = divmod(int(ranks.argmin()), sensing.num_chains)
-    where = f" on subcarrier {k}" * sensing.per_subcarrier
-    where += f" for chain {c}" * (sensing.num_chains > 1)
+    where = f" on subcarrier {k}" if sensing.per_subcarrier else ""
+    if sensing.num_chains > 1:
+        where += f" for chain {c}"
     return (
         f"the training matrix must have full column rank {values.shape[-1]}, "
         f"got rank {int(ranks.min())}{where}"

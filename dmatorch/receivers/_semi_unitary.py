@@ -6,10 +6,18 @@ from functools import partial
 import torch
 
 from dmatorch._core.linalg import nonzero, power
-from dmatorch.receivers._als import MAX_ITERATIONS, TOLERANCE, iterate, random_start
+from dmatorch.receivers._als import (
+    MAX_ITERATIONS,
+    TOLERANCE,
+    Factors,
+    Filtered,
+    correlate,
+    iterate,
+    random_start,
+    split_rank_one,
+)
 from dmatorch.receivers._batching import Problem, solve_frames
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._step import Factors, Filtered, correlate, split_rank_one
 from dmatorch.receivers._symbols import remove_symbols
 
 

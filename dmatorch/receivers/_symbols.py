@@ -5,7 +5,8 @@ import math
 
 import torch
 
-from dmatorch._core.linalg import leading_eigenpair, nonzero, norm, power, scaled
+from dmatorch._core.checks import is_eager, within
+from dmatorch._core.linalg import leading_projector, nonzero, norm, power, scaled
 from dmatorch.system import Constellation
 
 _DECISION_ROUNDS = 3
@@ -21,49 +22,26 @@ def check_constellation(constellation: object, *, required: bool = False) -> Non
         raise TypeError(f"constellation must be like {options}, got {constellation!r}")
 
 
-class RankOneFit:
-    """The s `(B, T)` that begins with `pilots` and best fits `rows (B, T, M)` ≈ s wᵀ.
-
-    Attributes:
-        direction: s `(B, T, 1)` at some scale.
-    """
-
-    def __init__(self, rows: torch.Tensor, pilots: torch.Tensor) -> None:
-        if (num_pilots := pilots.shape[-1]) > 1:  # Hold the pilots' rows to the pilots' direction.
-            unit = scaled(pilots, 1 / norm(pilots, 1)).unsqueeze(-1)
-            rows = torch.cat([unit * (unit.mH @ rows[:, :num_pilots]), rows[:, num_pilots:]], 1)
-        if rows.shape[1] <= rows.shape[2]:
-            gram = torch.bmm(rows, rows.mH)
-            self.direction, value = leading_eigenpair(gram)
-            self._factors = [gram * value.reciprocal()]
-        else:  # A long frame's T × T Gram matrix would be the larger of the two.
-            right, value = leading_eigenpair(rows.mH @ rows)
-            rows = rows * value.rsqrt()
-            self.direction, self._factors = rows @ right, [rows.mH, rows]
-
-    def refit(self, direction: torch.Tensor) -> torch.Tensor:
-        """The s that fits the least-squares w of this one, at about the same scale."""
-        for factor in self._factors:
-            direction = torch.bmm(factor, direction)
-        return direction
-
-
 def fit_symbols(rows: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-    """`RankOneFit`'s s `(B, T)`, and which frames had any signal in their pilots."""
-    return anchor(RankOneFit(rows, pilots).direction.squeeze(-1), pilots)
+    """The s `(B, T)` that begins with `pilots` and best fits `rows (B, T, M)` ≈ s wᵀ, and which
+    frames had any signal in their pilots."""
+    rows, reference = _as_one_pilot(rows, pilots)
+    if rows.shape[1] <= rows.shape[2]:
+        root = leading_projector(torch.bmm(rows, rows.mH))
+        direction = torch.bmm(root, root.narrow(2, 0, 1))
+    else:  # A long frame's T × T Gram matrix would be the larger of the two.
+        rows = scaled(rows, 1 / nonzero(norm(rows.detach(), 2)))
+        root = leading_projector(rows.mH @ rows)
+        direction = rows @ (root @ (root @ rows[:, :1].mH))
+    # The first entry is the square of the pilot's share of a vector whose length is about 1.
+    return _scaled_to_pilots(direction, reference, pilots, torch.finfo(rows.dtype).eps ** 2)
 
 
 def anchor(vector: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """Scale `vector (B, T)` to agree with the pilots, and tell where that was possible."""
-    head, data = vector.tensor_split([pilots.shape[-1]], dim=1)
-    if pilots.shape[-1] > 1:  # They act as one pilot that has all their energy.
-        size = norm(pilots, 1).unsqueeze(-1)
-        head, reference = torch.linalg.vecdot(pilots, head).unsqueeze(-1) / size, size
-    else:
-        reference = pilots
-    found = head.abs() > torch.finfo(vector.dtype).eps * vector.abs().amax(1, keepdim=True)
-    scale = reference / torch.where(found, head, reference)
-    return torch.cat([pilots, data * scale], dim=1), found.squeeze(1)
+    column, reference = _as_one_pilot(vector.unsqueeze(2), pilots)
+    column = scaled(column, 1 / nonzero(norm(column.detach(), 2)))
+    return _scaled_to_pilots(column, reference, pilots, torch.finfo(vector.dtype).eps)
 
 
 def decide(
@@ -89,10 +67,37 @@ def decide(
     return torch.cat([pilots, rescaled], dim=1), decisions
 
 
+def distance_to(s: torch.Tensor, decisions: torch.Tensor) -> torch.Tensor:
+    """The energy `(B,)` of s that no multiple of its `decisions` explains."""
+    return power(s - _scale(s, decisions).unsqueeze(-1) * decisions).sum(-1)
+
+
 def remove_symbols(rows: torch.Tensor, s: torch.Tensor) -> torch.Tensor:
     """The least-squares w `(B, M)` in `rows (B, T, M)` ≈ s wᵀ."""
     weights = scaled(s.conj(), 1 / power(s).sum(-1))
     return (weights.unsqueeze(-2) @ rows).squeeze(-2)
+
+
+def _as_one_pilot(rows: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """Several pilots act as one `(B, 1)` that has all their energy, with one row for them all."""
+    if (count := pilots.shape[-1]) == 1:
+        return rows, pilots
+    size = norm(pilots, 1)
+    first = scaled(pilots, 1 / size).conj().unsqueeze(1) @ rows[:, :count]
+    return torch.cat([first, rows[:, count:]], 1), size.unsqueeze(-1)
+
+
+def _scaled_to_pilots(
+    column: torch.Tensor, reference: torch.Tensor, pilots: torch.Tensor, least: float
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The symbols of a `column` whose head stands for the pilots, if that is above `least`."""
+    head, data = column.squeeze(2).split_with_sizes([1, column.shape[1] - 1], 1)
+    if is_eager(head) and within(head, least, math.inf):
+        found = head.new_ones(head.shape[0], dtype=torch.bool)
+    else:
+        found = head[:, 0].abs() > least
+        head = head.where(found.unsqueeze(1), reference)
+    return torch.cat([pilots, data * (reference / head)], 1), found
 
 
 def _scale(values: torch.Tensor, reference: torch.Tensor) -> torch.Tensor:

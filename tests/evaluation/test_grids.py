@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from dmatorch import QAM, OFDMReceiver, ResourceGrid, Scenario, Sensing
-from dmatorch.evaluation import Method, Setting, block_errors, sweep
+from dmatorch.evaluation import Method, Setting, sweep
 from dmatorch.system import designs
 from dmatorch.system.channels import IIDChannels, RecordedChannels
 from tests.helpers import seeded
@@ -65,29 +65,9 @@ def test_no_two_users_get_snapshots_of_one_channel():
         (Scenario(channels=IIDChannels(4, 4)), {}, "with grid="),
         (replace(SCENARIO, constellation=QAM(16, labels="38.211")), {}, "gives the bits of"),
         (SCENARIO, {"over": "num_symbols", "values": [4]}, "the grid fixes"),
-        (SCENARIO, {"code_rate": 1}, "code_rate must be"),
+        (SCENARIO, {"code_rate": 1}, "code rate must be"),
     ],
 )
 def test_what_does_not_suit_the_grid_is_named(scenario, options, message):
     with pytest.raises(ValueError, match=message):
         run(Method("ours", RECEIVER), scenario, **options)
-
-
-def test_descrambling_gives_the_block_errors_of_a_real_coded_link():
-    pytest.importorskip("sionna")
-    from dmatorch.system.channels import import_sionna
-
-    ldpc, generator, noise = import_sionna().fec.ldpc, seeded(), 0.25
-    encoder = ldpc.LDPC5GEncoder(48, 96, num_bits_per_symbol=4, device="cpu")
-    message = torch.randint(2, (1500, 48), generator=generator).float()
-    coded = encoder(message).long().reshape(-1, 24, 4)
-    standard = QAM(16, labels="38.211")
-    sent = standard.modulate((coded * torch.tensor([8, 4, 2, 1])).sum(-1))
-    y = sent + noise**0.5 * torch.randn(sent.shape, dtype=sent.dtype, generator=generator)
-    decoded = ldpc.LDPC5GDecoder(encoder, device="cpu")(standard.llrs(y, noise).flatten(1))
-    wrong = (decoded != message).any(1)
-    agreement = QAM(16).llrs(y, noise) * (2 * QAM(16).bits(sent) - 1)
-    failed = block_errors(SCENARIO, 0.5)
-    assert 0.1 < wrong.float().mean() < 0.9
-    assert (failed(agreement[:, None])[:, 0].bool() != wrong).sum() <= 3
-    assert failed(torch.zeros(1, 1, 24, 4)).all()

@@ -1,8 +1,9 @@
 """What deciding the symbols gains."""
 
+import pytest
 import torch
 
-from dmatorch import QAM, DMAParafacReceiver, nmse_db
+from dmatorch import PSK, QAM, DMAParafacReceiver, nmse_db
 from dmatorch.receivers._symbols import decide
 from dmatorch.receivers.priors import GaussianPrior
 from tests.helpers import seeded, simulate
@@ -27,3 +28,17 @@ def test_decisions_find_the_grid_when_the_pilot_has_turned_and_scaled_every_symb
     s = torch.cat([sent[:, :1], sent[:, 1:] * (1 + error[:, None])], 1)
     assert (grid.nearest(s) == sent).all(1).float().mean() < 0.5
     assert (decide(s, 1, grid)[1] == sent).all(1).float().mean() > 0.98
+
+
+@pytest.mark.parametrize("with_prior", [False, True])
+@pytest.mark.parametrize(("sent", "assumed"), [(64, QAM(16)), (4, QAM(64)), (16, PSK(8))])
+def test_a_wrong_constellation_does_not_spoil_the_channel(sent, assumed, with_prior):
+    x = simulate(B=200, K=4, T=10, P=16, N=4, noise=0.002, order=sent)
+    prior = GaussianPrior(simulate(B=500, K=4, seed=1).G) if with_prior else None
+    told, free = (
+        DMAParafacReceiver(x.F, prior=prior, constellation=grid)(x.y, x.pilots)
+        for grid in (assumed, None)
+    )
+    error = nmse_db(told.effective_channel, x.G)
+    assert error < nmse_db(free.effective_channel, x.G) + 1
+    assert abs(error - 10 * told.predicted_nmse.mean().log10()) < 3

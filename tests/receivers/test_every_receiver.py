@@ -205,3 +205,21 @@ def test_a_matrix_too_ill_conditioned_for_als_still_serves_the_closed_form():
     assert distance(make_receiver("closed form")(y, x.F, x.pilots).effective_channel, x.G) < 0.01
     with pytest.raises(ValueError, match=r"too close to rank-deficient.*complex128"):
         make_receiver("als")(y, x.F, x.pilots)
+
+
+@every
+@pytest.mark.parametrize("count", [2, 4, 12])
+def test_pilots_that_contradict_a_frame_make_it_invalid(kind, count):
+    x = simulate(B=40, T=12, noise=0.01)
+    pilots = x.s[:, :count].clone()
+    pilots[:20, 1::2] *= -1  # With an even count of equal ones, their signals would even cancel.
+    estimate = make_receiver(kind)(x.y, x.F, pilots)
+    assert estimate.valid[20:].all()
+    assert (nmse(estimate.effective_channel, x.G)[estimate.valid] < 0.03).all()
+
+
+@pytest.mark.parametrize(("K", "P", "N"), [(1, 1, 1), (1, 2, 2), (3, 8, 4), (8, 32, 16)])
+@pytest.mark.parametrize("count", [2, 12])
+def test_true_pilots_pass_at_any_snr(K, P, N, count):
+    x = simulate(B=500, K=K, T=12, P=P, N=N, noise=torch.logspace(-12, 3, 500))
+    assert make_receiver("closed form")(x.y, x.F, x.s[:, :count]).valid.all()

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from dmatorch import DMAParafacReceiver, Estimate, LorentzianBeamformer, nmse, transmit
 from tests.helpers import PRIORS, distance, make_layer, simulate
 
-LAYERS = ("layer", "layer, decisions", *PRIORS)
+LAYERS = ("layer", "layer, rank one", "layer, rank one, decisions", *PRIORS)
 
 
 def frames_for(layer, **options):
@@ -29,7 +29,7 @@ def test_gradcheck_in_the_frames_and_the_phases(kind):
 
     inputs = (x.y.requires_grad_(), layer.beamformer.phases.detach().requires_grad_())
     assert torch.autograd.gradcheck(run, inputs, fast_mode=kind in PRIORS)
-    if kind == "layer":
+    if kind in ("layer", "layer, rank one"):
         assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
         modes = {"check_forward_ad": True, "check_batched_grad": True}
         assert torch.autograd.gradcheck(run, inputs, fast_mode=True, **modes)
@@ -82,7 +82,7 @@ def test_vmap_and_per_frame_gradients_match_a_loop(kind):
         assert distance(each[i], expected) < 1e-7
 
 
-@pytest.mark.parametrize("kind", ["layer, decisions", "learned"])
+@pytest.mark.parametrize("kind", ["layer, rank one, decisions", "learned"])
 def test_an_exported_layer_takes_any_batch_and_flags_bad_values(kind):
     layer = make_layer(kind)
     x = frames_for(layer, dtype=torch.complex64)

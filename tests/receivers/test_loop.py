@@ -6,7 +6,7 @@ import torch
 import dmatorch
 from dmatorch import QAM, DMAParafacReceiver, Scenario, Sensing, closed_form, nmse, transmit
 from dmatorch.analysis import all_pilots_error, cramer_rao_bound
-from dmatorch.receivers._symbols import RankOneFit
+from dmatorch.receivers._symbols import fit_symbols
 from dmatorch.receivers.priors import GeometricPrior, Posterior
 from dmatorch.system import designs
 from dmatorch.system.channels import IIDChannels
@@ -72,18 +72,17 @@ def test_rank_one_is_as_accurate_as_the_closed_form_at_any_depth(depth, num_pilo
     pilots = frames.symbols[:, :num_pilots]
     ours = DMAParafacReceiver(sensing, depth, rank_one=True)(y, pilots)
     assert distance(ours.symbols, closed_form(y, sensing, pilots).symbols) < 1e-4
-    paper = DMAParafacReceiver(sensing, min(depth, 5))(y, pilots)
+    paper = DMAParafacReceiver(sensing, min(depth, 5), rank_one=False)(y, pilots)
     assert squared_error(ours, frames) < squared_error(paper, frames)
 
 
 @pytest.mark.parametrize("T", [4, 30])
-def test_the_symbol_step_is_a_least_squares_fit(T):
-    rows = torch.randn(2, T, 6, dtype=torch.complex128, generator=seeded())
-    s = torch.randn(2, T, 1, dtype=torch.complex128, generator=seeded(1))
-    w = torch.linalg.lstsq(s, rows).solution
-    expected = torch.linalg.lstsq(w.mT, rows.mT).solution.mT
-    actual = RankOneFit(rows, s[:, :1, 0]).refit(s)
-    assert distance(actual / actual[:, :1], expected / expected[:, :1]) < 1e-10
+def test_the_symbols_are_the_leading_singular_vector(T):
+    rows = torch.randn(20, T, 6, dtype=torch.complex128, generator=seeded())
+    expected = torch.linalg.svd(rows).U[..., 0]
+    actual, found = fit_symbols(rows, torch.ones(20, 1, dtype=rows.dtype))
+    assert found.all()
+    assert distance(actual, expected / expected[:, :1]) < 1e-10
 
 
 @pytest.mark.parametrize("batch", [(), (20,)])

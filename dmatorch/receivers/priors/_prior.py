@@ -60,6 +60,9 @@ class PriorContext:
             every iteration: building on an earlier iteration's would count this frame twice.
         scale: `(B,)`, or a number. G in the caller's units is the prior's G times this.
         is_last: whether this is the frame's last iteration.
+        num_users: on a grid, U: the B rows are each frame's users in turn. Otherwise None.
+        active: `(K,)`, which subcarriers were observed, or None if all were. Each of the others
+            holds a copy of the nearest.
     """
 
     observation: torch.Tensor
@@ -72,6 +75,8 @@ class PriorContext:
     belief: Any = None
     scale: Any = 1.0
     is_last: bool = True
+    num_users: int | None = None
+    active: torch.Tensor | None = None
 
     @property
     def sensing(self) -> Sensing:
@@ -131,6 +136,7 @@ def _by_subcarrier(prior: torch.nn.Module, context: PriorContext) -> Posterior:
         previous=None if previous is None else previous.flatten(0, 1).unsqueeze(1),
         per_subcarrier=False,
         scale=context.scale.repeat_interleave(K),
+        active=None,
     )
     try:
         answer = ask(prior, apart)

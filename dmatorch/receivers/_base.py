@@ -1,3 +1,0 @@
-"""Moved."""
-
-from dmatorch.receivers._layer import Receiver as Receiver

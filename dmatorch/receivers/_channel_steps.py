@@ -1,3 +1,0 @@
-"""Moved."""
-
-from dmatorch.receivers._loop import least_squares as least_squares
