@@ -122,13 +122,15 @@ def carry_pilots(y: torch.Tensor, pilots: torch.Tensor) -> torch.Tensor:
     """
     rows = y.detach()[:, :, : pilots.shape[1]].transpose(1, 2).flatten(2)
     others, width = rows.shape[1] - 1, rows.shape[2]
+    if width == 1:  # One sample a symbol cannot tell noise from signal.
+        return torch.ones_like(pilots[:, 0], dtype=torch.bool)
     unit = scaled(pilots.detach(), 1 / norm(pilots.detach(), 1)).unsqueeze(2)
     explained = unit.mH @ rows
     stray = rows - unit * explained
     signal, left = energy(explained, 2), energy(stray, 2)
     alike = energy(stray @ scaled(explained, 1 / nonzero(signal.sqrt())).mH, 2)
     freedom = others * (width - 1)
-    noise = (left - alike).clamp_min(0) / max(freedom, 1)
+    noise = (left - alike).clamp_min(0) / freedom
     # Real links are never exact, and this much moves G by about a hundredth of its power.
     harmless = min(0.01 * others, 0.1) * signal
     resembles = alike > harmless + beyond_chance(others, freedom) * noise

@@ -72,7 +72,7 @@ def test_the_layer_is_als_from_the_closed_forms_symbols(depth):
     x = simulate(noise=0.5)
     init = closed_form(x.y, x.F, x.pilots).symbols[..., None].expand(-1, -1, 4)
     classical = als(x.y, x.F, x.pilots, init=init, max_iterations=depth, tolerance=0)
-    unrolled = DMAParafacReceiver(x.F, depth)(x.y, x.pilots)
+    unrolled = DMAParafacReceiver(x.F, depth, rank_one=False)(x.y, x.pilots)
     assert distance(unrolled.effective_channel, classical.effective_channel) < 1e-10
     assert distance(unrolled.residual, classical.residual) < 1e-10
 

@@ -129,7 +129,7 @@ def test_als_takes_chains_and_says_what_it_cannot_take():
     estimate = dmatorch.als(y, sensing, frames.symbols[:, :1])
     assert dmatorch.nmse_db(estimate.effective_channel, frames.effective_channel) < -55
     sensing, frames, y, _ = link("per subcarrier", 60, B=2)
-    with pytest.raises(ValueError, match=r"differ by subcarrier.*rank_one=True"):
+    with pytest.raises(ValueError, match=r"differ by subcarrier.*rank_one=False"):
         dmatorch.als(y, sensing, frames.symbols[:, :1])
     with pytest.raises(ValueError, match="differ by subcarrier"):
         DMAParafacReceiver(sensing)(y, frames.symbols[:, :1])
