@@ -233,7 +233,7 @@ class FrameDataModule(lightning.LightningDataModule):
         if isinstance(m, list | tuple):
             m = torch.tensor([complex(*pair) for pair in m], dtype=torch.complex64)
         elif not isinstance(m, torch.Tensor):
-            check_waveguide_file(m, for_prior=True)
+            check_waveguide_file(m)
             m = read_weights(m, ("waveguide", "m"), ndim=1).to(torch.complex64)
         m = checked_waveguide(m, dma.num_elements)
         if _gain_db(m) > _MOST_GAIN_DB:
