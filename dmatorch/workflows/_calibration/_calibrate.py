@@ -29,8 +29,8 @@ from dmatorch.system import DMA, waveguide_response
 Pieces = Callable[[], Iterable[tuple[torch.Tensor, torch.Tensor]]]
 
 _ROUGH = 0.01  # An error of 10%: 0.6 dB and 4° an element.
-# ALS's bias in m is about 0.003 / SNR² at the weakest element; this keeps it a third of the error.
-_ALS_BIAS = 0.01
+# ALS's bias in m is about 0.003 / SNR² at the weakest element; this keeps it within the error.
+_ALS_BIAS = 0.005
 _MOST_FREELY_COUPLED = 64  # By default; more elements take long.
 _SIGNIFICANT = 4.0  # Times its own expected error, by which m must differ from the nominal one.
 _SILENT = 0.01
@@ -74,7 +74,7 @@ def calibrate_estimates(
         known_direction: estimates from one direction, which measure the ramps.
         spacing: in wavelengths, for that direction.
         from_als: whether the paper's step made the estimates. It shrinks weak elements in noise,
-            so they are then refused unless that bias is well within the expected error.
+            so they are then refused unless that bias is within the expected error.
 
     Raises:
         ValueError: if the frames do not determine m.

@@ -3,10 +3,11 @@
 import warnings
 from argparse import Namespace
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 
-from dmatorch._core.paths import check_not_input, check_output_path
+from dmatorch._core.paths import atomic_path, check_not_input, check_output_path
 from dmatorch.files import (
     SUFFIXES,
     Capture,
@@ -78,8 +79,15 @@ def estimate_file(args: Namespace) -> str:
         raise ValueError(f"the data do not fit the model: {'; also, '.join(result.misfits)}")
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
-    result.save(args.out)
-    return f"{args.capture}, with F from {source}: {result}\nWrote {args.out}"
+    summary = f"{args.capture}, with F from {source}: {result}\nWrote {args.out}"
+    if result.estimate.paths is None:
+        result.save(args.out)
+        return summary
+    plot = Path(args.out).with_suffix(".png")
+    with atomic_path(plot) as picture:
+        result.plot_paths().savefig(picture, dpi=150)
+        result.save(args.out)
+    return f"{summary}, and a map of the paths to {plot}"
 
 
 def _pilots(args: Namespace, capture: Capture, saved: Receiver | None) -> Pilots:
@@ -128,6 +136,11 @@ def _prior(args: Namespace, N: int, dma: DMA | None, m: torch.Tensor | None) -> 
         raise ValueError("a prior needs one --waveguide for all frames")
     if args.pitch:
         m = nominal_waveguide(array.shape, array.spacing[1], array.carrier_frequency, args.pitch)
+    if args.prior == "paths" and m is None and array.waveguide is None:
+        raise ValueError(
+            "the waveguide's phase slope turns every direction, so --prior paths needs m: give "
+            "--waveguide, --pitch for the nominal one, or an --array that describes it"
+        )
     options = {} if args.max_doppler is None else {"max_doppler": args.max_doppler}
     return BUILT_IN[args.prior](as_dma(array, waveguide=m), **options)  # type: ignore[arg-type]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from tqdm.auto import tqdm
 
 from dmatorch._core.checks import check_complex, check_count, check_device
@@ -134,7 +134,8 @@ def estimate_capture(
     if not any(misfit.fatal for misfit in misfits):
         misfits += _check_outcome(estimate, contradicted.bool(), decoded)
     if any(misfit.fatal for misfit in misfits):
-        estimate, bits, decoded = _cleared((estimate, bits, decoded))
+        cleared = replace(estimate, belief=None, paths=None), bits, decoded
+        estimate, bits, decoded = tree_map_only(torch.Tensor, torch.zeros_like, cleared)
     if misfits:
         estimate = replace(estimate, predicted_nmse=None)
     H = m = None
@@ -339,10 +340,6 @@ def _check_outcome(
     else:
         return []
     return [Misfit(text, True)]
-
-
-def _cleared(values: Any) -> Any:
-    return tree_map(lambda value: None if value is None else torch.zeros_like(value), values)
 
 
 def _decide(estimate: Estimate, pilots: Pilots, constellation: Constellation) -> torch.Tensor:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from dmatorch.receivers import Estimate, OFDMEstimate, Receiver
 from dmatorch.system import QAM, Constellation, LDPCCode, ResourceGrid, Sensing
 from dmatorch.workflows._captures._noise import Pilots
 from dmatorch.workflows._captures._symbol_misfits import name_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,6 +115,14 @@ class CaptureEstimate:
         present = {name: value for name, value in variables.items() if value is not None}
         write_stored(path, "result", present)
 
+    def plot_paths(self) -> "Figure":
+        """A map of the paths that a `PathPrior` found."""
+        from dmatorch.workflows._captures._map import plot_paths  # Matplotlib is slow to load.
+
+        if self.estimate.paths is None:
+            raise ValueError("only a PathPrior finds paths; give it as prior=")
+        return plot_paths(self.estimate.paths)
+
     def __str__(self) -> str:
         (B, K, T, _), sensing = self._job.shape, self._job.sensing
         head = f"B = {B:,}, K = {K}, T = {T}, P = {sensing.num_states}, N = {sensing.num_elements}"
@@ -174,6 +185,9 @@ class CaptureEstimate:
         if isinstance(estimate, OFDMEstimate) and estimate.frequency_offset.any():
             offsets = (f"{each.median():+.4f}" for each in estimate.frequency_offset[valid].mT)
             rows.append(("offsets", f"{', '.join(offsets)} of a turn a symbol (median)"))
+        if (paths := estimate.paths) is not None:
+            count, placed = (paths.gain[valid] != 0).sum(-1), paths.distance[valid].isfinite().sum()
+            rows.append(("paths", f"{int(count.sum()):,} in all, {int(placed):,} with a distance"))
         if self.decoded is not None:
             blocks = self.decoded[valid]
             rows.append(("decoded", f"{int(blocks.sum()):,} of {blocks.numel():,} messages"))
