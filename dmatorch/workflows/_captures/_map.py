@@ -3,7 +3,7 @@
 import torch
 from matplotlib.figure import Figure
 
-from dmatorch.evaluation import COLOURS, add_legend, new_figure
+from dmatorch.evaluation import COLOURS, new_figure
 from dmatorch.system import Paths
 from dmatorch.workflows._captures._noise import spread
 
@@ -42,5 +42,6 @@ def plot_paths(paths: Paths) -> Figure:
     if not known.any():
         above.set(xlabel="along the waveguides", ylabel="broadside", xticks=[], yticks=[])
     course.set(xlabel="frame", ylabel="azimuth (degrees)")
-    add_legend(course, course)
+    course.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    course.legend(fontsize=9)
     return figure

@@ -207,7 +207,7 @@ def _check_rank(
     if (coloured or faint) and isinstance(grid, torch.Tensor) and (order := _other_axes(y)):
         return Misfit(order, True)
     if not coloured:
-        silent = faint and fit.first.median() <= 1
+        silent = faint and fit.first.max() <= 1
         return (
             Misfit("the frames hold no signal that stands above the noise", True)
             if silent

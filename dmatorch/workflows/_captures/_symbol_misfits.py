@@ -35,7 +35,10 @@ def check_symbols(
         excess := (left := _distance(x, pilots, constellation)).excess_db(noise)
     ):
         seen = f"the symbols are {excess:.1f} dB further from {name_of(constellation)}"
-        cause = "another constellation, pilots on another scale or phase noise would do this"
+        cause = (
+            "the data do not show why, but another constellation, pilots on another scale, phase "
+            "noise or swapped axes would do this"
+        )
         limit = constellation.spacing**2 / 24  # A quarter of what any symbols would leave.
         blur = float((noise.variance / mean_power(x)).median())
         if other := _other_order(
