@@ -1,20 +1,22 @@
-"""Time the receivers beside TensorLy, NumPy and torch.linalg.pinv, on one thread in complex64.
+"""Time the receivers beside their yardsticks, on one thread in complex64.
 
     python experiments/benchmark.py
 
-Every contender turns the same frames into G and s. They take turns, and each time is the median
-CPU time of its rounds. Trust the ratios more than the times, and run it on an idle machine.
+Contenders take turns, and each time is the median CPU time of its rounds. Trust the ratios more
+than the times, and run it on an idle machine.
 """
 
 import argparse
+import multiprocessing
 import os
+import resource
 import runpy
 import statistics
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 if __name__ == "__main__":  # NumPy's BLAS reads these once, as it loads.
     os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
@@ -23,199 +25,172 @@ import numpy as np
 import torch
 
 import dmatorch
-from dmatorch import DMAParafacReceiver
-from dmatorch.analysis import all_pilots_error
-from dmatorch.receivers import split_rank_one
+from dmatorch import DMA, QAM, DMAParafacReceiver, OFDMReceiver, ResourceGrid, Scenario, simulate
+from dmatorch.receivers.priors import GeometricPrior, SBLPrior
 from dmatorch.system import designs
-from dmatorch.system.channels import IIDChannels
+from dmatorch.system.channels import ClusteredChannels
 
 REFERENCE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "reference.py"))
-ITERATIONS, SNR_DB, MARGIN_DB = 5, 10.0, 0.05
-SLOW_FRAMES = 128  # The slow contenders' time per frame does not depend on the batch.
-STOCK, TUNED = "TensorLy, stock on PyTorch", "TensorLy, tuned on NumPy"
-PAPER_LAYER, RANK_ONE = "unrolled layer", "layer, rank_one=True"
-Contender = Callable[[torch.Tensor], torch.Tensor]
+ITERATIONS, SNR_DB = 5, 10.0
+SLOW_FRAMES = 64  # TensorLy's time per frame does not depend on the batch.
+TENSORLY, BARE = "TensorLy, tuned", "bare torch"
+Job = Callable[[], object]
 
 
-class Bench:
-    """Frames of the paper's sizes under one random F, and each way to get G from them."""
-
-    def __init__(self, batch_size: int, snr_db: float = SNR_DB) -> None:
-        generator = torch.Generator().manual_seed(0)
-        self.beamformer = dmatorch.LorentzianBeamformer(32, 16, generator=generator)
-        self.F, self.pilot = self.beamformer().detach(), torch.ones(1, dtype=torch.complex64)
-        self.start = torch.randn(10, 16, dtype=torch.complex64, generator=generator)
-        frames = dmatorch.Scenario().draw(batch_size, generator=generator)
-        self.y = dmatorch.simulate(frames, self.F, snr_db, generator=generator).y
-        self.G = frames.effective_channel
-
-    def contenders(self, iterations: int) -> dict[str, Contender]:
-        """By name; the first four are slow."""
-        layer, rank_one = (
-            torch.no_grad()(DMAParafacReceiver(self.beamformer, iterations, rank_one=held).forward)
-            for held in (False, True)
-        )
-        als = partial(dmatorch.als, init=self.start, max_iterations=iterations, tolerance=0)
-        return {
-            STOCK: partial(self._loop, partial(REFERENCE["tensorly_als"], stock=True), iterations),
-            TUNED: partial(self._loop, REFERENCE["tensorly_als"], iterations),
-            "NumPy pinv": partial(self._loop, REFERENCE["pinv_als"], iterations),
-            "batched torch pinv": partial(self._torch_pinv, iterations),
-            "als": lambda y: als(y, self.F, self.pilot).effective_channel,
-            PAPER_LAYER: lambda y: layer(y, self.pilot).effective_channel,
-            RANK_ONE: lambda y: rank_one(y, self.pilot).effective_channel,
-            "closed form": lambda y: dmatorch.closed_form(y, self.F, self.pilot).effective_channel,
-        }
-
-    def forward_and_backward(self, y: torch.Tensor) -> torch.Tensor:
-        """The gradient of the phases, and of y, through which `transmit` gets its own."""
-        layer, y = DMAParafacReceiver(self.beamformer, ITERATIONS), y.detach()
-        G = layer(y.requires_grad_(), self.pilot).effective_channel
-        loss = dmatorch.nmse_db(G, self.G[: len(y)])
-        return torch.autograd.grad(loss, [self.beamformer.phases, y])[0]
-
-    def _loop(
-        self, stage_one: Callable[..., Any], iterations: int, y: torch.Tensor
-    ) -> torch.Tensor:
-        F, X = self.F.numpy(), self.start.numpy()
-        factors = (stage_one(frame, F, X, iterations) for frame in y.numpy())
-        return torch.from_numpy(np.stack([REFERENCE["rank_one_stage"](*f, 1)[0] for f in factors]))
-
-    def _torch_pinv(self, iterations: int, y: torch.Tensor) -> torch.Tensor:
-        X = self.start.expand(len(y), -1, -1)
-        for _ in range(iterations):
-            H = y.flatten(2) @ torch.linalg.pinv((X.unsqueeze(2) * self.F).flatten(1, 2)).mT
-            inverse = torch.linalg.pinv((H.unsqueeze(2) * self.F).flatten(1, 2))
-            X = y.transpose(1, 2).flatten(2) @ inverse.mT
-        return split_rank_one(H, X, self.pilot.expand(len(y), 1))[0]
+def seeded() -> torch.Generator:
+    """The same draws in every run."""
+    return torch.Generator().manual_seed(0)
 
 
-def microseconds(
-    contenders: dict[str, Contender], y: torch.Tensor, rounds: int
-) -> dict[str, float]:
-    """Each contender's median time per frame. A first call in each round warms its memory."""
-    times: dict[str, list[float]] = {name: [] for name in contenders}
+def seconds(jobs: Mapping[str, Job], rounds: int, repeats: int = 1) -> dict[str, float]:
+    """Each job's median time. A first call in each round warms its memory."""
+    times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
-        for name, run in contenders.items():
-            slow = "pinv" in name or "TensorLy" in name
-            frames = y[:SLOW_FRAMES] if slow else y
-            run(frames[:2] if slow else frames)
+        for name, job in jobs.items():
+            job()
             began = time.process_time()
-            run(frames)
-            times[name].append(1e6 * (time.process_time() - began) / len(frames))
+            for _ in range(repeats):
+                job()
+            times[name].append((time.process_time() - began) / repeats)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def throughput(bench: Bench, rounds: int) -> None:
-    """Time per frame in a batch and alone."""
-    contenders = bench.contenders(ITERATIONS)
-    contenders["layer, forward and backward"] = bench.forward_and_backward
-    contenders["matched filter alone"] = lambda y: y @ bench.F.conj()
-    batch = microseconds(contenders, bench.y, rounds)
-    alone = microseconds(contenders, bench.y[:1], 5 * rounds)
-    print(f"Batch {len(bench.y)}, {ITERATIONS} iterations, {SNR_DB:g} dB nominal SNR")
-    print(
-        f"{'':30}{'µs a frame':>12}{'x stock':>10}{'x tuned':>10}{'alone, µs':>12}{'x tuned':>10}"
-    )
-    for name, value in batch.items():
-        ratios = f"{batch[STOCK] / value:10.1f}{batch[TUNED] / value:10.1f}"
-        print(
-            f"{name:30}{value:12.1f}{ratios}{alone[name]:12.0f}{alone[TUNED] / alone[name]:10.1f}"
-        )
-    ratio = batch["layer, forward and backward"] / batch[PAPER_LAYER]
-    print(f"Forward and backward over forward alone: {ratio:.2f}")
+def contenders(F: torch.Tensor) -> dict[str, Callable[[torch.Tensor], torch.Tensor]]:
+    """Each way from frames of the paper's sizes to G."""
+    pilot = torch.ones(1, dtype=torch.complex64)
+    start = torch.randn(10, 16, dtype=torch.complex64, generator=seeded())
+    Q, R = torch.linalg.qr(F)
+    basis, inverse = Q.conj().resolve_conj(), torch.linalg.inv(R).mT
 
+    def bare(y: torch.Tensor) -> torch.Tensor:
+        """The default layer's answer, with no checks, residual or predicted error."""
+        rows = (y @ basis).transpose(1, 2).flatten(2)
+        gram = rows @ rows.mH
+        gram = gram / gram.diagonal(0, 1, 2).sum(1)[:, None, None]
+        s = torch.linalg.matrix_power(gram, 16)[:, :, :1]
+        s = s * (pilot / s[:, :1])
+        return (s.mH @ rows / (s.mH @ s)).view(len(y), y.shape[1], -1) @ inverse
 
-def equal_accuracy(bench: Bench, rounds: int) -> None:
-    """The time that each needs to come within the margin of converged ALS."""
-    y, G = bench.y[:SLOW_FRAMES], bench.G[:SLOW_FRAMES]
-    target = dmatorch.nmse_db(dmatorch.als(y, bench.F, bench.pilot).effective_channel, G)
-    found: dict[str, tuple[int, float, Contender]] = {}
-    for iterations in range(1, 21):
-        for name, run in bench.contenders(iterations).items():
-            if name not in found and (error := dmatorch.nmse_db(run(y), G)) < target + MARGIN_DB:
-                found[name] = (0 if name == "closed form" else iterations, float(error), run)
-    times = microseconds({name: run for name, (*_, run) in found.items()}, bench.y, rounds)
-    print(f"\nTo within {MARGIN_DB} dB of converged ALS ({target:.2f} dB on {len(y)} frames)")
-    print(f"{'':30}{'iterations':>12}{'NMSE, dB':>12}{'µs a frame':>15}")
-    for name in bench.contenders(1):
-        count, nmse, _ = found.get(name, (20, float("nan"), None))
-        print(f"{name:30}{count:12d}{nmse:12.2f}{times.get(name, float('nan')):15.1f}")
+    def tensorly(y: torch.Tensor) -> torch.Tensor:
+        stage_one = REFERENCE["tensorly_als"]
+        factors = (stage_one(frame, F.numpy(), start.numpy(), ITERATIONS) for frame in y.numpy())
+        return torch.from_numpy(np.stack([REFERENCE["rank_one_stage"](*f, 1)[0] for f in factors]))
 
-
-def depth_and_accuracy(batch_size: int) -> None:
-    """How far each layer's NMSE lies above the closed form's, at 0 dB."""
-    bench, depths = Bench(batch_size, snr_db=0.0), (1, 2, 5, 20)
-    best = dmatorch.nmse_db(bench.contenders(1)["closed form"](bench.y), bench.G)
-    print(f"\nNMSE above the closed form's {best:.2f} dB at 0 dB nominal SNR, by depth")
-    print(f"{'':30}" + "".join(f"{depth:10d}" for depth in depths))
-    for name in (PAPER_LAYER, RANK_ONE):
-        errors = (dmatorch.nmse_db(bench.contenders(n)[name](bench.y), bench.G) for n in depths)
-        print(f"{name:30}" + "".join(f"{error - best:10.3f}" for error in errors))
-
-
-def sensings(batch_size: int) -> None:
-    """How far the closed form with decisions lies above the error with every symbol known."""
-    generator = torch.Generator().manual_seed(0)
-    frames = dmatorch.Scenario().draw(batch_size, generator=generator)
-    print(f"\nClosed form with decisions above the all-pilots error at {SNR_DB:g} dB, 32 samples")
-    for per_subcarrier, C in ((True, 1), (False, 4), (True, 4)):
-        axes = (8,) if per_subcarrier else ()
-        F = designs.random_phases(32 // C, 16, batch_shape=axes, generator=generator)
-        sensing = dmatorch.Sensing(F, per_subcarrier=per_subcarrier, num_chains=C)
-        y, noise = dmatorch.simulate(frames, sensing, SNR_DB, generator=generator)
-        decided, known = (
-            dmatorch.closed_form(y, sensing, pilots, constellation=dmatorch.QAM(64))
-            for pilots in (frames.symbols[:, :1], frames.symbols)
-        )
-        errors = [(e.effective_channel - frames.effective_channel).norm() for e in (decided, known)]
-        bound = all_pilots_error(sensing, frames.symbols, noise_variance=noise, num_subcarriers=8)
-        print(
-            f"per_subcarrier={per_subcarrier!s:5} num_chains={C}: "
-            f"{20 * (errors[0] / errors[1]).log10():.3f} dB above the same frames as pilots, "
-            f"{10 * (errors[0] ** 2 / bound.sum()).log10():.3f} dB above the formula"
-        )
-
-
-def large_array(rounds: int, N: int = 512) -> None:
-    """The layer with a fixed F beside the one product that no receiver can avoid."""
-    generator = torch.Generator().manual_seed(0)
-    F = designs.random_phases(2 * N, N, generator=generator)
-    frames = dmatorch.Scenario(channels=IIDChannels(8, N)).draw(32, generator=generator)
-    y = dmatorch.simulate(frames, F, SNR_DB, generator=generator).y
-    layer, matched = DMAParafacReceiver(F, ITERATIONS, rank_one=True), F.conj().clone()
-    contenders: dict[str, Contender] = {
-        "layer": lambda y: layer(y, frames.symbols[:, :1]).effective_channel,
-        "filter": lambda y: y @ matched,
+    als = partial(dmatorch.als, init=start, max_iterations=ITERATIONS, tolerance=0)
+    layer, unrolled = (DMAParafacReceiver(F, ITERATIONS, rank_one=held) for held in (True, False))
+    return {
+        TENSORLY: tensorly,
+        BARE: bare,
+        "the default layer": lambda y: layer(y, pilot).effective_channel,
+        "the paper's step, unrolled": lambda y: unrolled(y, pilot).effective_channel,
+        "als": lambda y: als(y, F, pilot).effective_channel,
     }
-    ours, floor = microseconds(contenders, y, rounds).values()
-    print(f"\nN = {N}, P = {2 * N}, batch 32, fixed F, {RANK_ONE}: {ours:.0f} µs a frame")
-    print(f"Over the matched filter alone: {ours / floor:.2f}")
 
 
+def layers(batch_size: int, rounds: int) -> None:
+    """Time per frame at the paper's sizes, in a batch and alone."""
+    F = designs.random_phases(32, 16, generator=seeded())
+    y = simulate(Scenario().draw(batch_size, generator=seeded()), F, SNR_DB, generator=seeded()).y
+    ways = contenders(F)
+    frames = {name: y[:SLOW_FRAMES] if name == TENSORLY else y for name in ways}
+    batch = seconds({name: partial(run, frames[name]) for name, run in ways.items()}, rounds)
+    batch = {name: value / len(frames[name]) for name, value in batch.items()}
+    alone = seconds({name: partial(run, y[:1]) for name, run in ways.items()}, rounds, repeats=30)
+    print(f"\nThe paper's sizes, {ITERATIONS} iterations: a batch of {len(y)}, and one frame")
+    print(f"{'':28}" + 2 * f"{'us a frame':>12}{'TensorLy over it':>18}{'over bare':>11}")
+    for name in ways:
+        cells = (
+            f"{1e6 * t[name]:12.1f}{t[TENSORLY] / t[name]:18.1f}{t[name] / t[BARE]:11.2f}"
+            for t in (batch, alone)
+        )
+        print(f"{name:28}" + "".join(cells))
+
+
+def sparse_job(shape: tuple[int, int], num_states: int, steps: int | None) -> Callable[[], float]:
+    """The NMSE on 16 frames of SBL with this many steps, or else of the geometric prior."""
+    m = dmatorch.waveguide_response(shape, pitch=0.002675)
+    dma, generator = DMA(shape, spacing=(0.5, 0.25), waveguide=m), seeded()
+    scenario = Scenario(channels=ClusteredChannels(dma, num_subcarriers=16))
+    frames = scenario.draw(16, generator=generator)
+    F = designs.random_phases(num_states, len(m), generator=generator)
+    y, noise = simulate(frames, F, SNR_DB, generator=generator)
+    prior = SBLPrior(dma, num_iterations=steps) if steps else GeometricPrior(dma)
+    layer = DMAParafacReceiver(F, 1 if steps else 4, prior=prior, constellation=QAM(64))
+
+    def error() -> float:
+        G = layer(y, frames.symbols[:, :1], noise_variance=noise).effective_channel
+        return float(dmatorch.nmse_db(G, frames.effective_channel))
+
+    return error
+
+
+def geometric(rounds: int) -> None:
+    """The geometric prior beside SBL at the depth that suits these frames best, and its growth."""
+    depths = {steps: sparse_job((8, 16), 32, steps) for steps in (4, 8, 16, 32)}
+    best = min(depths, key=lambda steps: depths[steps]())
+    jobs = {
+        f"SBL, {best} steps, 128 elements": depths[best],
+        "geometric, 128 elements": sparse_job((8, 16), 32, None),
+        "geometric, 1,280 elements": sparse_job((20, 64), 320, None),
+    }
+    times = seconds(jobs, min(rounds, 3))
+    print("\nA quarter as many random states as elements, 16 subcarriers, 16 frames")
+    for name, job in jobs.items():
+        print(f"{name:32}{1e3 * times[name] / 16:9.1f} ms a frame{job():8.1f} dB")
+    sbl, small, large = times.values()
+    print(f"Geometric over SBL: {small / sbl:.1f}. Ten times the elements: {large / small:.0f}")
+
+
+def uplink_job(K: int, T: int = 14, *, offsets: bool = True) -> Job:
+    """Two frames of three users with comb pilots, on four chains of eight states."""
+    grid = ResourceGrid.comb(3, K, num_symbols=T)
+    sensing = dmatorch.Sensing(designs.dft_phases(8, 4).tile(4), num_chains=4)
+    channels = ClusteredChannels((4, 4), num_subcarriers=K, subcarrier_spacing=30e3)
+    scenario = Scenario(channels=channels, grid=grid, max_frequency_offset=0.02 * offsets)
+    y = simulate(scenario.draw(2, generator=seeded()), sensing, SNR_DB, generator=seeded()).y
+    return partial(OFDMReceiver(sensing, grid, frequency_offset=offsets), y)
+
+
+def uplink(rounds: int) -> None:
+    """The OFDM receiver with its search for frequency offsets, against T and K."""
+    short, long = seconds({str(T): uplink_job(48, T) for T in (14, 140)}, min(rounds, 3)).values()
+    print(f"\nOFDM with frequency offsets, ten times the symbols: {long / short:.1f}")
+    for K in (48, 3276):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:  # So that its peak is its own.
+            taken, mebibytes = pool.apply(cost_of, (uplink_job, K))
+        print(f"{K:5d} subcarriers:{1e6 * taken / (2 * K):7.0f} us each,{mebibytes:6.0f} MiB")
+
+
+@torch.no_grad()
+def cost_of(prepare: Callable[..., Job], *arguments: object) -> tuple[float, float]:
+    """The CPU seconds of `prepare`'s job, and the MiB that it adds at its peak."""
+    torch.set_num_threads(1)
+    job, before = prepare(*arguments), _peak_mebibytes()
+    return seconds({"job": job}, 1)["job"], _peak_mebibytes() - before
+
+
+def _peak_mebibytes() -> float:
+    """This process's peak resident memory. Linux's `ru_maxrss` would include the parent's."""
+    if sys.platform == "linux":
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+@torch.no_grad()
 def main() -> None:
     """Run the parts that were asked for."""
-    import benchmark_scaling as scaling
-
     parts: dict[str, Callable[[], None]] = {
-        "throughput": lambda: throughput(Bench(args.batch), args.rounds),
-        "equal-accuracy": lambda: equal_accuracy(Bench(args.batch), args.rounds),
-        "depth": lambda: depth_and_accuracy(args.batch),
-        "sensing": lambda: sensings(args.batch),
-        "large": lambda: large_array(args.rounds),
-        "elements": lambda: scaling.elements(args.elements),
-        "geometric": scaling.geometric,
-        "coupling": scaling.coupling,
-        "subcarriers": scaling.subcarriers,
+        "layers": lambda: layers(args.batch, args.rounds),
+        "geometric": lambda: geometric(args.rounds),
+        "uplink": lambda: uplink(args.rounds),
     }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--batch", type=int, default=1024)
     parser.add_argument("--rounds", type=int, default=9)
-    parser.add_argument("--elements", nargs="*", type=int, default=[16, 64, 256, 1024], metavar="N")
     args = parser.parse_args()
-    if min(args.batch, args.rounds, *args.elements) < 1:
-        parser.error("--batch, --rounds and --elements must be at least 1")
+    if min(args.batch, args.rounds) < 1:
+        parser.error("--batch and --rounds must be at least 1")
     torch.set_num_threads(1)
     for part in args.parts:
         parts[part]()

@@ -96,7 +96,7 @@ def _scaled_to_pilots(
         found = head.new_ones(head.shape[0], dtype=torch.bool)
     else:
         found = head[:, 0].abs() > least
-        head = head.where(found.unsqueeze(1), reference)
+        head, data = (part.where(found.unsqueeze(1), reference) for part in (head, data))
     return torch.cat([pilots, data * (reference / head)], 1), found
 
 

@@ -1,4 +1,5 @@
 import argparse
+import io
 import shlex
 import signal
 import subprocess
@@ -122,3 +123,12 @@ def test_sizes_and_devices_are_refused_while_parsing(line, cause):
     }
     with pytest.raises(argparse.ArgumentError, match=cause):
         parser.parse_args(line.split())
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "cp437", "ascii"])
+def test_symbols_that_a_code_page_lacks_are_spelt_out(encoding, monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr(export, "run", lambda args: print("ν → −3", end=""))
+    assert main(["export", "r.pt", "--out", "f.csv"]) == 0
+    assert stream.buffer.getvalue() == b"nu -> -3"

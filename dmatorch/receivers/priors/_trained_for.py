@@ -1,12 +1,9 @@
 """What a prior was trained for."""
 
-import hashlib
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import torch
-from torch import nn
 
 from dmatorch._core.checks import check_complex
 
@@ -15,60 +12,33 @@ from dmatorch._core.checks import check_complex
 class TrainedFor:
     """The array, the waveguide and the frames behind a prior. None stands for not known.
 
-    It is the prior's attribute `trained_for`, so it goes wherever the prior goes. It vouches for
-    frames only while the prior's state is the one that it was sealed with.
+    It is the prior's attribute `trained_for`, so it goes wherever the prior goes. It knows only
+    of the training that dmatorch ran, and of frames that were the very same.
 
     Attributes:
         shape: the array's `(D, L)`.
         waveguide: the m `(N,)` in the channels that it learned from.
         unit: the m of the unit that a receiver has moved it to, if any; that receiver keeps it.
-        frames: fingerprints of the frames that it was trained or validated on.
-        sketches: short projections of those frames, by which other snapshots of them are known.
+        frames: hashes of the frames that it was trained or validated on.
         unrecorded: whether it has also seen frames that are not among `frames`.
         setting: the frames of its last training, in words.
         link: the `FrameDataModule` options of that training, as plain values.
-        digest: that of the prior's state when the record was last true.
     """
 
     shape: tuple[int, int] | None = None
     waveguide: torch.Tensor | None = None
     unit: torch.Tensor | None = None
     frames: torch.Tensor | None = None
-    sketches: torch.Tensor | None = None
     unrecorded: bool = False
     setting: str | None = None
     link: dict[str, Any] | None = None
-    digest: str | None = None
-
-    @classmethod
-    def fresh(
-        cls,
-        prior: nn.Module,
-        *,
-        shape: tuple[int, int] | None = None,
-        waveguide: torch.Tensor | None = None,
-    ) -> Self:
-        """The record of a `prior` that has seen no recorded frame."""
-        if waveguide is not None:
-            waveguide = None if waveguide.is_meta else checked_waveguide(waveguide, len(waveguide))
-        none = torch.zeros(0, dtype=torch.int64, device="cpu")
-        return cls(shape=shape, waveguide=waveguide, frames=none).sealed(prior.state_dict())
-
-    def sealed(self, state: Mapping[str, Any]) -> Self:
-        """The same record, declared true of the prior with this `state`."""
-        return replace(self, digest=_digest(state))
-
-    def vouches_for(self, prior: nn.Module) -> bool:
-        """Whether `prior`, as it is now, has seen no recorded frame but `frames`."""
-        complete = self.frames is not None and not self.unrecorded
-        return complete and self.digest == _digest(prior.state_dict())
 
     def including(self, other: "TrainedFor") -> Self:
         """With the frames of `other` too."""
+        known = [frames for frames in (self.frames, other.frames) if frames is not None]
         return replace(
             self,
-            frames=_union(self.frames, other.frames),
-            sketches=_union(self.sketches, other.sketches),
+            frames=torch.cat(known).unique() if known else None,
             unrecorded=self.unrecorded or other.unrecorded,
             setting=other.setting or self.setting,
             link=other.link or self.link,
@@ -115,21 +85,3 @@ def checked_waveguide(m: torch.Tensor, num_elements: int) -> torch.Tensor:
     if not (m.isfinite().all() and m.any()):
         raise ValueError(f"waveguide must be finite and not all zero, got {m.tolist()}")
     return m.detach().to("cpu", copy=True).resolve_conj()
-
-
-def _digest(state: Mapping[str, Any]) -> str:
-    """A hash of the tensors in `state` that does not depend on their device or precision."""
-    digest = hashlib.blake2b(digest_size=16)
-    for _, value in sorted(state.items()):
-        if isinstance(value, torch.Tensor) and not value.is_meta:
-            dtype = torch.complex64 if value.is_complex() else torch.float32
-            digest.update(value.detach().to("cpu", dtype).numpy(force=True).tobytes())
-    return digest.hexdigest()
-
-
-def _union(first: torch.Tensor | None, second: torch.Tensor | None) -> torch.Tensor | None:
-    parts = [rows for rows in (first, second) if rows is not None]
-    if not parts:
-        return None
-    rows = torch.cat(parts)
-    return rows.unique(dim=0 if rows.ndim > 1 else None) if len(rows) else rows
