@@ -21,13 +21,15 @@ def join_ranks() -> tuple[int, int]:
         from lightning.fabric.plugins.environments import SLURMEnvironment
 
         if SLURMEnvironment.detect():
-            job = SLURMEnvironment()
+            nodes = os.environ.get("SLURM_STEP_NODELIST", "127.0.0.1")
+            host = os.environ.get("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(nodes))
+            port = os.environ.get("MASTER_PORT") or 15000 + int(os.environ["SLURM_JOB_ID"]) % 10000
             distributed.init_process_group(
                 "gloo",
-                init_method=f"tcp://{job.main_address}:{job.main_port}",
+                init_method=f"tcp://{host}:{port}",
                 timeout=_PATIENCE,
                 world_size=count,
-                rank=job.global_rank(),
+                rank=int(os.environ["SLURM_PROCID"]),
             )
             return join_ranks()
     return 0, 1
