@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs notebooks wheel benchmark
+.PHONY: demo test lint docs wheel benchmark
 
 demo: .venv/installed
 	$(BIN)/dmatorch compare --out runs/demo --overwrite
@@ -16,9 +16,6 @@ lint: .venv/installed
 
 docs: .venv/installed
 	$(BIN)/sphinx-build -q -E -W --keep-going docs build/docs
-
-notebooks: .venv/installed
-	$(BIN)/python .ci/run_notebooks.py
 
 wheel: .venv/installed
 	.ci/check_wheel

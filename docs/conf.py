@@ -4,6 +4,7 @@ import argparse
 import importlib
 import inspect
 import re
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import dmatorch
 from dmatorch.cli import _build_parser, fit
 
 project, release, copyright = "dmatorch", dmatorch.__version__, "the dmatorch authors"
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme, html_title = "furo", "dmatorch"
 html_show_copyright = html_show_sourcelink = False
 myst_heading_anchors = 4
@@ -22,13 +23,20 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 toc_object_entries_show_parents = "hide"
 
+# The notebooks run as the site is built, at small sizes if DMATORCH_SMALL is set.
+_HERE = Path(__file__).parent
+shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
+shutil.copytree(_HERE.parent / "notebooks", _HERE / "notebooks", ignore=shutil.ignore_patterns(".*"))
+nb_execution_mode, nb_execution_timeout, nb_output_stderr = "force", 1200, "remove"
+nb_execution_in_temp = nb_execution_raise_on_error = True
+
 # Members that are the framework's business and not the reader's.
 _HIDDEN = re.compile(r"extra_repr|setup|configure_\w+|on_\w+|\w+_step|\w*state_dict|count|index")
 
 
 def api(package: str) -> str:
     """Autodoc directives for the names that api.md promises in `package`."""
-    page = Path(__file__).with_name("api.md").read_text(encoding="utf-8")
+    page = (_HERE / "api.md").read_text(encoding="utf-8")
     row = re.search(rf"^\| `{re.escape(package)}` \| (.*)$", page, re.M)
     if row is None:
         raise ValueError(f"api.md lists no package {package}")
@@ -63,7 +71,7 @@ def commands(_: str) -> str:
 
 def keys(part: str) -> str:
     """A table of the configuration keys under `part`."""
-    source = {"model": ("_module.py", "ReceiverModule"), "data": ("_data.py", "FrameDataModule")}
+    source = {"model": ("_recipe.py", "Recipe"), "data": ("_data.py", "FrameDataModule")}
     rows = (
         f"| `{flag.removeprefix('--')}` | {text.replace('|', '&#124;')} |"
         for flag, text in fit._options(part, *source[part]).items()
