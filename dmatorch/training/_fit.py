@@ -50,7 +50,11 @@ _TRAINER_DEFAULTS = {
     "default_root_dir": "runs/fit",
     "enable_model_summary": False,
 }
-_SCORES = {"nmse": "NMSE {:.2f} dB", "bits": "cross-entropy {:.4f} bit a symbol"}
+_SCORES = {
+    "nmse": "NMSE {:.2f} dB",
+    "bits": "cross-entropy {:.4f} bit a symbol",
+    "position": "bound on the squared position error of {:.2f} dB(m^2)",
+}
 
 
 def fit_from_arguments(arguments: Sequence[str], *, device: str | None = None) -> None:

@@ -14,7 +14,6 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from dmatorch._core.limits import check_size
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.analysis import run_link
 from dmatorch.files import (
     CHECKPOINT_KEY,
     load_receiver,
@@ -25,14 +24,13 @@ from dmatorch.files import (
 )
 from dmatorch.receivers import DMAParafacReceiver, Estimate, OFDMReceiver, Receiver
 from dmatorch.receivers.priors import TrainedFor
-from dmatorch.system import LDPCCode
 from dmatorch.training import _recipe, _resume
-from dmatorch.training._batches import Sequences, each_batch, num_pilots_of, running
+from dmatorch.training._batches import each_batch, running
 from dmatorch.training._data import FrameDataModule
-from dmatorch.training._recipe import LOSSES, NEW, Recipe
+from dmatorch.training._objective import Objective
+from dmatorch.training._recipe import NEW, Recipe
 
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
-_SNR_BANDS = 4
 _CLIP = 4.0  # One badly faded frame can give a huge gradient.
 _TRAINER_KEY = "dmatorch_trainer"
 
@@ -69,9 +67,7 @@ class ReceiverModule(lightning.LightningModule):
             kind = type(receiver).__name__
             raise TypeError(f"receiver must be a DMAParafacReceiver or OFDMReceiver, got {kind}")
         self.save_hyperparameters(settings)
-        self._totals = dict[str, torch.Tensor]()
-        self._link_options = dict[str, Any]()
-        self._process, self._hands_back = os.getpid(), False
+        self._totals, self._process, self._hands_back = torch.zeros(0), os.getpid(), False
 
     @property
     def recipe(self) -> Recipe:
@@ -79,21 +75,20 @@ class ReceiverModule(lightning.LightningModule):
         return Recipe(**self.hparams)
 
     def setup(self, stage: str) -> None:
-        trainer, recipe = self.trainer, self.recipe
+        trainer = self.trainer
         if trainer.precision not in _PRECISIONS:
             raise ValueError(
                 f"precision {trainer.precision!r} would corrupt complex state; "
                 f"use one of {', '.join(_PRECISIONS)}"
             )
         data = trainer.datamodule  # type: ignore[attr-defined]
-        if isinstance(data, FrameDataModule):
+        if not isinstance(data, FrameDataModule):
+            data = None
+            if not hasattr(self, "receiver"):
+                raise ValueError("give ReceiverModule a receiver, or fit it on a FrameDataModule")
+        else:
             self._set_up_for(data, stage)
-        elif not hasattr(self, "receiver"):
-            raise ValueError("give ReceiverModule a receiver, or fit it on a FrameDataModule")
-        self._link_options = recipe._link_options(self.receiver)
-        if recipe.code_rate is not None:
-            frame = self.receiver.grid, self.receiver.constellation
-            self._link_options["code"] = LDPCCode(*frame, recipe.code_rate)
+        self._objective = Objective(self.receiver, self.recipe, data)
 
     def _set_up_for(self, data: FrameDataModule, stage: str) -> None:
         trainer, recipe, scenario = self.trainer, self.recipe, data.training_scenario
@@ -106,8 +101,6 @@ class ReceiverModule(lightning.LightningModule):
             states=self.receiver.sensing.num_states if given else recipe.num_states,
             chains=data.dma.num_chains,
         )
-        if recipe.choose_states and data.sequence_length is None:
-            raise ValueError("states are chosen from frame to frame; set data.sequence_length")
         if not given:
             shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
             self.receiver = recipe._build(data, progress=shown)
@@ -137,53 +130,16 @@ class ReceiverModule(lightning.LightningModule):
 
     def training_step(self, batch: Any, batch_index: int) -> torch.Tensor:
         position = self.global_step, batch_index % self.trainer.accumulate_grad_batches
-        seed, kind = self.hparams["seed"], self.hparams["loss"]
+        seed, objective = self.hparams["seed"], self._objective
         generator = generator_for(seed, Stream.TRAINING_NOISE, self.global_rank, *position)
-        loss = torch.stack([self._loss(part, generator) for part in each_batch(batch)]).mean()
-        self.log(f"train_{LOSSES[kind]}", loss, prog_bar=True, batch_size=1)
+        loss = torch.stack([objective.loss(part, generator) for part in each_batch(batch)]).mean()
+        self.log(f"train_{objective.name}", loss, prog_bar=True, batch_size=1)
         if isinstance(self.trainer.strategy, ParallelStrategy):  # It waits for every gradient.
             loss = loss + 0 * sum(value.sum().real for value in self.parameters())
-        if not LOSSES[kind].endswith("_db"):
+        if objective.name != "nmse_db":
             return loss
         # Lightning's tuner needs a positive loss: this is the rms error, with the gradient in dB.
         return loss - loss.detach() + 10 ** (loss.detach() / 20)
-
-    def _loss(self, frames: Any, generator: torch.Generator) -> torch.Tensor:
-        """The metric's mean. That of a power is taken in dB over bands, or the lowest SNR rules."""
-        name, (low, high) = LOSSES[self.hparams["loss"]], self.hparams["snr_db"]
-        B = len((frames.instants[0] if isinstance(frames, Sequences) else frames).channel)
-        spread = torch.arange(B, device="cpu") + torch.rand(B, generator=generator, device="cpu")
-        values, valid = self._run(frames, low + (high - low) * (spread / B), generator, [name])
-        values = torch.where(valid, values[name], 0)
-        if not name.endswith("_db"):
-            return values.sum() / valid.sum().clamp_min(1)
-        sums, counts = (
-            torch.stack([band.sum() for band in part.tensor_split(_SNR_BANDS)])
-            for part in (values, valid)
-        )
-        levels = torch.where(sums > 0, sums / counts.clamp_min(1), 1).log10()
-        return 10 * levels.sum() / (counts > 0).sum().clamp_min(1)
-
-    def _run(
-        self, frames: Any, snr_db: Any, generator: torch.Generator, names: Iterable[str]
-    ) -> tuple[dict[str, torch.Tensor], torch.Tensor]:
-        """The named metrics and `valid`, each `(B, frames that count)`."""
-        instants = frames.instants if isinstance(frames, Sequences) else [frames]
-        options = dict(self._link_options)
-        metrics = options.pop("metrics")
-        outcome = run_link(
-            self.receiver,
-            instants,
-            snr_db,
-            metrics={name: metrics[name] for name in names},
-            num_pilots=num_pilots_of(instants[0]),
-            generator=generator,
-            **options,
-        )
-        later = slice(len(instants) // 2, None)
-        values = {name: value[:, later] for name, value in outcome.values.items()}
-        finite = torch.stack([value.isfinite() for value in values.values()]).all(0)
-        return values, outcome.valid[:, later] & finite
 
     def on_train_end(self) -> None:
         # A spawned process sends its state_dict home, and nothing else.
@@ -191,24 +147,17 @@ class ReceiverModule(lightning.LightningModule):
         self._hands_back = spawned
 
     def on_validation_epoch_start(self) -> None:
-        names = ("frames", "invalid", *self._link_options["metrics"])
-        zeros = torch.zeros(len(names), len(self._levels), dtype=torch.float64, device="cpu")
-        self._totals = dict(zip(names, zeros, strict=True))
+        self._totals = self._objective.no_totals()
 
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         index = batch_index * self.trainer.world_size + self.global_rank
         stream = Stream.TEST_NOISE if self.trainer.testing else Stream.VALIDATION_NOISE
         for frames in each_batch(batch):
-            for i, level in enumerate(self._levels):
-                noise = generator_for(self.hparams["seed"], stream, index)
-                values, valid = self._run(frames, level, noise, self._link_options["metrics"])
-                values["nmse_db"] = values["nmse_db"].nan_to_num(1.0)
-                values |= {"frames": torch.ones_like(valid), "invalid": ~valid}
-                for name, value in values.items():
-                    self._totals[name][i] += value.cpu().double().sum()
+            noise = generator_for(self.hparams["seed"], stream, index)
+            self._totals += self._objective.totals(frames, noise)
 
     def on_validation_epoch_end(self) -> None:
-        part, shown = "test" if self.trainer.testing else "val", LOSSES[self.hparams["loss"]]
+        part, shown = "test" if self.trainer.testing else "val", self._objective.name
         for name, value in self._scores().items():
             self.log(f"{part}_{name}", value, prog_bar=name == shown, sync_dist=True)
 
@@ -216,20 +165,9 @@ class ReceiverModule(lightning.LightningModule):
     test_step = validation_step
     on_test_epoch_end = on_validation_epoch_end
 
-    @property
-    def _levels(self) -> list[float]:
-        return torch.linspace(*self.hparams["snr_db"], _SNR_BANDS, device="cpu").unique().tolist()
-
     def _scores(self) -> dict[str, torch.Tensor]:
-        """Each metric's mean over all ranks' frames: at each SNR, and over the SNRs."""
-        totals = torch.stack(list(self._totals.values())).to(self.device)
-        count, invalid, *sums = self.trainer.strategy.reduce(totals, reduce_op="sum")
-        scores = {"frames": count[0], "invalid": invalid.sum()}
-        for name, total in zip(self._link_options["metrics"], sums, strict=True):
-            means = 10 * (total / count).log10() if name.endswith("_db") else total / count
-            scores[name] = means.mean()
-            scores |= {f"{name}_at_{at:g}": v for at, v in zip(self._levels, means, strict=True)}
-        return scores
+        totals = self.trainer.strategy.reduce(self._totals.to(self.device), reduce_op="sum")
+        return self._objective.scores(totals)
 
     @torch.no_grad()
     def _validate(self, batches: Iterable[Any]) -> dict[str, torch.Tensor]:

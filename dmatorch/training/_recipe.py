@@ -11,7 +11,6 @@ from torch import nn
 from dmatorch._core.checks import check_count, check_non_negative
 from dmatorch._core.limits import check_limit
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.analysis import METRICS
 from dmatorch.files import read_weights
 from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver, Receiver
 from dmatorch.receivers.priors import BUILT_IN, ArrayPrior, TrainedFor
@@ -31,9 +30,10 @@ _OPTIONS = {
     "somp": ("num_iterations",),
     "polarsomp": ("num_iterations", "oversampling"),
     "paths": ("max_paths",),
+    "tracking": ("max_doppler", "window"),
 }
 # Each loss, and the name under which it is logged.
-LOSSES = {"nmse": "nmse_db", "bits": "cross_entropy"}
+LOSSES = {"nmse": "nmse_db", "bits": "cross_entropy", "position": "position_bound"}
 _LIMITS = ("arc", "bits", "table")
 # The options that describe a new receiver.
 NEW = ("num_states", "num_iterations", "rank_one", "decisions", "prior", "prior_options")
@@ -51,18 +51,20 @@ class Recipe:
             accurate. None, which earlier releases saved, does so unless an array is described.
         decisions: decide the symbols on the data's constellation. On a grid, soft decisions are
             always made.
-        prior: "geometric", which starts from the shipped weights and suits any array;
-            "gaussian", "mixture" or "learned", which are fitted to the training channels; or the
-            classical "sbl" or "somp".
-        prior_options: `num_components` of a mixture; `num_directions`, `num_delays` and `width`
-            of a learned prior; `num_iterations` of "sbl" and "somp".
+        prior: "geometric", "tracking" or "paths", which suit any array as they come; "gaussian",
+            "mixture" or "learned", which are fitted to the training channels; or the classical
+            "sbl", "somp" or "polarsomp".
+        prior_options: keywords of the prior's class, such as `num_components` of a mixture or
+            `width` of a learned prior.
         arc: the lowest and highest phase that an element can take, in radians.
         bits: elements with 2^bits states.
         table: a file with the weights that an element can take.
         table_values: "weights", "phases" or "degrees", if that file holds real numbers.
         design: start F from `design_beamformer`, not at random. By default, do so with a fitted
             prior, and for limited elements without a prior.
-        loss: "nmse", or on a grid "bits" for the soft bits' cross-entropy.
+        loss: "nmse"; on a grid, "bits" for the soft bits' cross-entropy; or "position" for the
+            Cramér-Rao bound on the place of a user in line of sight, within ±60° and the data's
+            distances.
         code_rate: on a grid, send 5G LDPC code words of this rate, and train with their decoder in
             the loop. It needs Sionna.
         choose_states: in a sequence, choose each F but the first from the prior's belief.
@@ -113,7 +115,8 @@ class Recipe:
             if self.prior is None:
                 raise ValueError(f"prior_options need a prior, got {self.prior_options}")
             if name not in _OPTIONS.get(self.prior, ()):
-                raise ValueError(f"the {self.prior} prior has no option {name!r}")
+                known = _OPTIONS.get(self.prior, ())
+                raise ValueError(f"the {self.prior} prior has no option {name!r}, only {known}")
         if len(limits := self._limits()) > 1:
             raise ValueError(f"give at most one of arc, bits and table, got {' and '.join(limits)}")
 
@@ -181,19 +184,6 @@ class Recipe:
                 constellation=scenario.constellation if self.decisions else None,
                 **parts,
             )
-
-    def _link_options(self, receiver: Receiver) -> dict[str, Any]:
-        """The arguments of `run_link`, with all the metrics that validation logs."""
-        metrics = {"nmse_db": METRICS["nmse_db"]}
-        if isinstance(receiver, OFDMReceiver):
-            metrics["cross_entropy"] = METRICS["lost_bits"]
-        elif self.loss == "bits" or self.code_rate is not None:
-            option = "the loss 'bits'" if self.loss == "bits" else "code_rate"
-            raise ValueError(f"{option} needs an OFDM receiver's soft bits; set data.grid")
-        if self.code_rate is not None:
-            metrics["bler"] = METRICS["bler"]
-        states = "chosen" if self.choose_states else None
-        return {"metrics": metrics, "training_matrix": states, "phase_error": self.phase_error}
 
     def _limits(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _LIMITS if getattr(self, name) is not None}

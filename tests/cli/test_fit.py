@@ -17,7 +17,7 @@ from tests.helpers import examples, make_layer
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RECIPES = Path(__file__).parents[2] / "dmatorch" / "training" / "presets"
-SHORT = "--data.steps_per_epoch 3 --data.batch_size 8 --trainer.log_every_n_steps 1"
+SHORT = "--data.steps_per_epoch 3 --data.batch_size 8 --data.num_validation_frames 30"
 
 
 def fit(folder, flags, epochs=2):
@@ -30,7 +30,8 @@ def fit(folder, flags, epochs=2):
 )
 def test_each_recipe_runs_on_a_users_file(tmp_path, recipe, num_states):
     np.save(tmp_path / "h.npy", examples(2, 9).numpy())
-    assert fit(tmp_path, f"--config {RECIPES / recipe}.yaml --data.channels {tmp_path}/h.npy") == 0
+    flags = f"--data.channels {tmp_path}/h.npy --model.design false"
+    assert fit(tmp_path, f"--config {RECIPES / recipe}.yaml {flags}") == 0
     assert load_receiver(tmp_path / "receiver.pt").training_matrix.shape == (num_states, 9)
     logs = tmp_path / "lightning_logs" / "version_0"
     with (logs / "metrics.csv").open() as file:
@@ -130,7 +131,7 @@ def test_tuning_changes_no_waveguide_or_shape_by_default_and_keeps_the_old_file(
     assert (tmp_path / "receiver_earlier_1.pt").read_bytes() == first != saved.read_bytes()
 
 
-SMALL = "--data.shape [1,4] --data.num_subcarriers 2 --data.num_validation_frames 50"
+SMALL = "--data.shape [1,4] --data.num_subcarriers 2"
 
 
 def printed_config(capsys, *flags):

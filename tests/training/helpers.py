@@ -11,12 +11,9 @@ SMALL_PRIOR = {
 
 def small_data(channels="iid", **options):
     sizes = {"shape": (1, 4), "num_subcarriers": 3, "num_symbols": 4, "batch_size": 16}
-    data = FrameDataModule(
+    return FrameDataModule(
         channels, **sizes | {"steps_per_epoch": 4, "num_validation_frames": 200} | options
     )
-    examples = data.example_channels
-    data.example_channels = lambda: examples()[:500]
-    return data
 
 
 def trainer(**options):

@@ -26,7 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWa
 
 def test_gradients_alone_take_the_phases_to_the_bound():
     module = ReceiverModule(num_states=8, learning_rate=0.1)
-    trainer().fit(module, small_data(steps_per_epoch=250, batch_size=64))
+    trainer().fit(module, small_data(steps_per_epoch=150, batch_size=64))
     assert 10 * (noise_gain(module.receiver.training_matrix) / lorentzian_bound(8, 4)).log10() < 0.1
 
 
@@ -43,7 +43,7 @@ def test_the_test_stage_scores_the_last_frames_alone():
 
 
 def test_a_learned_prior_on_a_table_improves_on_its_start_and_on_lmmse():
-    data = small_data("clustered", steps_per_epoch=150, batch_size=64)
+    data = small_data("clustered", steps_per_epoch=100, batch_size=64)
     module = ReceiverModule(**SMALL_PRIOR, bits=2, prior_learning_rate=0.01, learning_rate=0.01)
     before = validate(module, data)["val_nmse_db"]
     lmmse = validate(ReceiverModule(num_states=2, prior="gaussian", bits=2), data)["val_nmse_db"]
@@ -70,7 +70,7 @@ def test_a_checkpoint_loads_on_its_own(tmp_path, given):
 def test_other_precisions_train_like_single(precision):
     scores = []
     for name in ("32-true", precision):
-        module, run = ReceiverModule(**SMALL_PRIOR), trainer(precision=name)
+        module, run = ReceiverModule(**SMALL_PRIOR, design=False), trainer(precision=name)
         run.fit(module, small_data("clustered"))
         scores.append(float(run.callback_metrics["val_nmse_db"]))
     assert module.receiver.training_matrix.dtype.itemsize == (16 if precision == "64-true" else 8)

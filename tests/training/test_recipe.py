@@ -32,7 +32,7 @@ def test_f_learned_through_an_array_beats_one_learned_for_ideal_elements_and_is_
     scores = []
     for array in (WIDE.ideal(), tmp_path / "array.yaml"):
         module = ReceiverModule(num_states=6, learning_rate=0.15)
-        trainer().fit(module, small_data(array=array, steps_per_epoch=60))
+        trainer().fit(module, small_data(array=array, steps_per_epoch=40))
         save_receiver(module.receiver, path := tmp_path / "r.pt")
         scores.append(validate(ReceiverModule(path), small_data(array=WIDE))["val_nmse_db"])
     assert scores[1] < scores[0] - 0.3
@@ -104,7 +104,7 @@ def test_spacing_and_pitch_reach_the_channels_the_waveguide_and_the_prior():
     validate(module := ReceiverModule(num_states=2, prior="geometric"), data)
     with pytest.raises(ValueError, match=r"prior has the spacing \(0.5, 0.25\)"):
         validate(module, small_data("clustered"))
-    with pytest.raises(ValueError, match="0.25 wavelengths"):
+    with pytest.raises(ValueError, match=r"0\.25 wavelengths"):
         small_data("clustered", pitch=0.002675)
 
 

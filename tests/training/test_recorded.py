@@ -21,10 +21,10 @@ from dmatorch.training import (
     AugmentedChannels,
     FrameDataModule,
     ReceiverModule,
+    _recorded,
     knows_its_frames,
     unseen,
 )
-from dmatorch.training._recorded import frame_hashes
 from tests.helpers import examples, make_layer, seeded
 from tests.training.helpers import small_data, trainer
 
@@ -55,8 +55,9 @@ def test_a_files_training_validation_and_test_frames_are_apart(tmp_path):
     assert torch.equal(validation.waveguide[0], waveguide_response((2, 2)))
 
 
-def test_the_urban_set_keeps_its_last_two_thousand_frames_for_testing():
-    assert len(FrameDataModule(RecordedChannels(numbered(18_000))).test_scenario.channels) == 2000
+def test_a_long_recording_keeps_only_so_many_frames_for_testing(monkeypatch):
+    monkeypatch.setattr(_recorded, "_HELD_OUT", 20)
+    assert len(FrameDataModule(RecordedChannels(numbered(180))).test_scenario.channels) == 20
 
 
 def test_augmentation_keeps_a_paths_direction_and_delay(generator):
@@ -163,7 +164,7 @@ def test_training_further_on_the_same_channels_in_another_order_is_refused(train
 
 def test_the_stored_hashes_never_change():
     H = (torch.arange(80.0) - 1j * torch.arange(80.0).remainder(7)).reshape(1, 5, 16)
-    assert frame_hashes(H).tolist() == [-5244630740021456252]
+    assert _recorded.frame_hashes(H).tolist() == [-5244630740021456252]
 
 
 def estimates(path, snr_db, **extra):

@@ -1,3 +1,4 @@
+from contextlib import nullcontext
 from pathlib import Path
 
 import lightning
@@ -33,34 +34,35 @@ class Stop(lightning.Callback):
 
 
 def fit(*callbacks, checkpoint=None, **options):
-    module = ReceiverModule(num_states=6, phase_error=np.float64(0.05), seed=np.int64(3))
+    module = ReceiverModule(
+        num_states=6, snr_db=(9, 9), phase_error=np.float64(0.05), seed=np.int64(3)
+    )
     saves = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
     run = trainer(max_epochs=3, callbacks=list(callbacks), enable_checkpointing=saves, **options)
-    data = small_data(steps_per_epoch=5, num_validation_frames=4)
+    data = small_data(steps_per_epoch=3, num_validation_frames=4)
     run.fit(module, data, ckpt_path=checkpoint, weights_only=True)
     return module.state_dict()
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"accumulate_grad_batches": 2}, {"val_check_interval": 2}, {"limit_val_batches": 0}],
+    ("options", "batches", "crash", "every"),
+    [
+        ({}, 2, False, None),
+        ({}, 4, True, None),
+        ({}, 5, True, 2),
+        ({"accumulate_grad_batches": 2}, 4, False, None),
+        ({"accumulate_grad_batches": 2}, 5, False, None),
+        ({"val_check_interval": 2}, 2, False, None),
+        ({"limit_val_batches": 0}, 4, False, None),
+    ],
     ids=str,
 )
-def test_a_run_ends_as_an_uninterrupted_one_wherever_it_was_cut(tmp_path, options):
-    whole, last = fit(**options), tmp_path / "last.ckpt"
-    for batches, crash, every in [
-        (3, 0, None),
-        (5, 0, None),
-        (8, 0, None),
-        (7, 1, None),
-        (9, 1, 2),
-    ]:
-        saver = ModelCheckpoint(tmp_path, "last", every_n_train_steps=every)
-        with pytest.raises(RuntimeError, match="killed") if crash else torch.enable_grad():
-            fit(saver, Stop(batches, crash), **options)
-        resumed = fit(checkpoint=last, **options)
-        torch.testing.assert_close(resumed, whole, rtol=0, atol=0, msg=f"{batches, crash, every}")
-        last.unlink()
+def test_a_cut_run_resumes_to_the_end_of_a_whole_one(tmp_path, options, batches, crash, every):
+    saver = ModelCheckpoint(tmp_path, "last", every_n_train_steps=every)
+    with pytest.raises(RuntimeError, match="killed") if crash else nullcontext():
+        fit(saver, Stop(batches, crash), **options)
+    resumed = fit(checkpoint=tmp_path / "last.ckpt", **options)
+    torch.testing.assert_close(resumed, fit(**options), rtol=0, atol=0)
 
 
 def test_a_limit_on_time_counts_anew_at_each_start(tmp_path):

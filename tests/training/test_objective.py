@@ -3,10 +3,12 @@ import math
 import pytest
 import torch
 
-from dmatorch import QAM, OFDMReceiver, ResourceGrid, load_receiver, nmse_db, simulate
+from dmatorch import DMA, QAM, OFDMReceiver, ResourceGrid, load_receiver, nmse_db, simulate
+from dmatorch.analysis import path_bound
 from dmatorch.cli import main
+from dmatorch.system import Paths
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.training import ReceiverModule
+from dmatorch.training import FrameDataModule, ReceiverModule, Recipe, train
 from tests.helpers import examples, make_layer, seeded
 from tests.training.helpers import small_data, trainer, validate
 
@@ -78,6 +80,8 @@ def test_the_preset_leaves_an_ofdm_receiver(tmp_path, capsys):
         ({"loss": "bits"}, {"num_users": None}, "needs an OFDM receiver"),
         ({"receiver": make_layer("layer")}, {}, "without a grid"),
         ({"receiver": OFDMReceiver(torch.eye(4) + 0j, ResourceGrid.block(1, 3, 4))}, {}, "1 users"),
+        ({"loss": "position"}, {}, "set data.distance"),
+        ({"choose_states": True}, {}, "set data.sequence_length"),
         ({}, {"grid": "diamond"}, "'block', 'comb'"),
         ({}, {"grid_options": {"spacing": 2}}, "unexpected keyword argument .spacing"),
         ({}, {"num_users": 1000}, "too large"),
@@ -87,3 +91,23 @@ def test_the_preset_leaves_an_ofdm_receiver(tmp_path, capsys):
 def test_bad_options_are_named(model, data, message):
     with pytest.raises(ValueError, match=message):
         validate(ReceiverModule(**model), uplink(**data))
+
+
+def test_f_learned_for_position_lowers_the_bound_of_a_user_that_training_never_drew():
+    dma = DMA((1, 32), waveguide=torch.ones(32) + 0j)
+    data = FrameDataModule(
+        "clustered", array=dma, distance=(0.3, 1), num_subcarriers=2, batch_size=8
+    )
+    options = {"num_states": 4, "prior": "somp", "loss": "position", "learning_rate": 0.3}
+    start = Recipe(**options)._build(data).training_matrix
+    train(module := ReceiverModule(**options), data, 40, None)
+    azimuth = torch.linspace(-1, 1, 50)[:, None]
+    one = torch.ones_like(azimuth)
+    users = Paths(
+        azimuth=azimuth, elevation=0 * one, distance=0.6 * one, delay=0 * one, gain=one + 0j
+    )
+    before, after = (
+        path_bound(users, dma, F, noise_variance=1).position.log10().mean()
+        for F in (start, module.receiver.training_matrix)
+    )
+    assert 10 * (before - after) > 1.5
