@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         OFDMReceiver,
         als,
         calibrate_waveguide,
+        choose_states,
         closed_form,
         fit_dma,
     )
@@ -49,6 +50,7 @@ __all__ = [
     "__version__",
     "als",
     "calibrate_waveguide",
+    "choose_states",
     "closed_form",
     "fit_dma",
     "load_receiver",

@@ -145,25 +145,27 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--device does not apply to {model or 'a file'}, which uses the CPU")
 
     from dmatorch._core.paths import check_output_path
-    from dmatorch.files import read_channels, write_arrays
+    from dmatorch.files import read_channels, write_channels
 
     target = check_output_path(args.out, (".npy", ".npz", ".mat"))
     note = ""
     if model is None:
         if target.exists() and target.samefile(Path(args.source).expanduser()):
             raise ValueError(f"--out {args.out} would overwrite the source; give another name")
-        found = read_channels(args.source, **_given(args, *_READING))
-        channels = found.channels
+        origin = read_channels(args.source, **_given(args, *_READING))
+        channels = origin.channels
         if (args.variable or "").casefold().endswith("effective_channel"):
             warnings.warn(
                 f"{args.variable} holds the waveguide's response, and is written as H, to which "
                 f"`fit` and `compare` would apply a second one; give them {args.source} itself",
                 stacklevel=1,
             )
-        note = f", leaving out {found.skipped} all-zero frames" if found.skipped else ""
+        note = f", leaving out {origin.skipped} all-zero frames" if origin.skipped else ""
     else:
-        channels = _draw(_build(model, args), args)
-    write_arrays(target, {"H": channels})
+        origin = _build(model, args)
+        channels = _draw(origin, args)
+    motion = {name: getattr(origin, name) for name in _MOTION if channels.ndim == 4}
+    write_channels(target, channels, **motion)
     if not args.quiet:
         print(f"Wrote H of shape {tuple(channels.shape)} to {args.out}{note}")
 

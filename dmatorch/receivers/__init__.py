@@ -1,6 +1,7 @@
 """What is recovered: the classical, unrolled and closed-form receivers, priors, calibration."""
 
 from dmatorch.receivers._als import als
+from dmatorch.receivers._choose_states import choose_states
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._layer import DMAParafacReceiver
 from dmatorch.receivers._ofdm import OFDMEstimate, OFDMReceiver
@@ -22,6 +23,7 @@ __all__ = [
     "OFDMReceiver",
     "als",
     "calibrate_waveguide",
+    "choose_states",
     "closed_form",
     "fit_dma",
 ]

@@ -9,6 +9,8 @@ from dmatorch.receivers.priors._mixture import GaussianPrior, MixturePrior
 from dmatorch.receivers.priors._path_prior import PathPrior, PolarSOMPPrior
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._sparse import SBLPrior, SOMPPrior
+from dmatorch.receivers.priors._tracking import TrackingPrior
+from dmatorch.receivers.priors._tracking_belief import Belief
 
 # isort: split
 # For the rest of dmatorch, and not promised to users.
@@ -20,6 +22,7 @@ from dmatorch.receivers.priors._trained_for import TrainedFor as TrainedFor
 from dmatorch.receivers.priors._trained_for import checked_waveguide as checked_waveguide
 
 __all__ = [
+    "Belief",
     "GaussianPrior",
     "GeometricPrior",
     "LearnedPrior",
@@ -30,6 +33,7 @@ __all__ = [
     "PriorContext",
     "SBLPrior",
     "SOMPPrior",
+    "TrackingPrior",
 ]
 
 # The built-in priors by the names that files, configurations and flags use. An `ArrayPrior` is
@@ -43,4 +47,5 @@ BUILT_IN: dict[str, type[ArrayPrior] | type[FittedPrior]] = {
     "somp": SOMPPrior,
     "paths": PathPrior,
     "polarsomp": PolarSOMPPrior,
+    "tracking": TrackingPrior,
 }

@@ -1,0 +1,284 @@
+"""A prior with memory: sparse Bayesian learning over directions and Doppler frequencies."""
+
+import math
+from dataclasses import replace
+from importlib import resources
+from typing import Any, NamedTuple
+
+import torch
+from torch import nn
+from torch.utils import _pytree as pytree
+
+from dmatorch._core.checks import check_non_negative, is_eager
+from dmatorch._core.limits import check_limit
+from dmatorch._core.linalg import power
+from dmatorch.receivers.priors._array_prior import ArrayPrior
+from dmatorch.receivers.priors._prior import Posterior, PriorContext
+from dmatorch.receivers.priors._tracking_belief import Array, Belief, Waves
+from dmatorch.receivers.priors._tracking_window import Evidence, Fit, Window
+from dmatorch.receivers.priors._view import View
+from dmatorch.system import DMA
+
+_WINDOW = 64
+_LEAST_NOISE = 250  # In rounding units of a frame's power; below it eigenvalues are lost.
+_MATURE, _EXTRA_STEPS = 0.7, 2  # A belief below this maturity takes so many more steps a frame.
+# The axes of (Doppler, rows, columns) over which a step pools its evidence.
+_POOLS = ((-3, -1), (-2, -1), (-3, -2), (-3,), (-2,), ())
+_NUM_SPREADS, _NUM_FACTS = 9, 6
+_STEP = len(_POOLS) + _NUM_SPREADS + 2  # The numbers that control one step.
+
+
+class _State(NamedTuple):
+    """What a frame's iterations share."""
+
+    matrix: torch.Tensor
+    old: Belief
+    window: Window
+    fit: Fit
+
+
+class TrackingPrior(ArrayPrior):
+    """A prior that follows a moving user from frame to frame. It needs no examples or training.
+
+    Hand each estimate's `belief` to the next call, and to `choose_states`. The prior keeps the last
+    samples, and learns from them how the power is spread over directions and Doppler frequencies.
+    Where the channel changes too fast to predict, only the directions are remembered. Each frame
+    may have an unknown phase, its own F and its own noise.
+
+    Args:
+        array: a `DMA`, or `(D, L)`: waveguides, and elements on each.
+        spacing: in wavelengths, if `array` is a shape.
+        waveguide: the array's m `(N,)`. Without one, any phase slope along the guide is allowed.
+        max_doppler: the turns that a path makes in a frame at most, speed · interval / wavelength.
+            It is only a first guess: the prior finds the Doppler frequencies itself.
+        window: the samples that are kept of each subcarrier. By default 64, or two frames' if that
+            is more. The time grows with its square.
+
+    >>> from dmatorch import DMA, DMAParafacReceiver, Scenario, choose_states, simulate
+    >>> from dmatorch.system.channels import ClusteredChannels
+    >>> dma, belief = DMA((2, 8)), None
+    >>> receiver = DMAParafacReceiver(dma.beamformer(4), prior=TrackingPrior(dma))
+    >>> for frames in Scenario(channels=ClusteredChannels(dma)).draw_sequences(5, 3):
+    ...     F = choose_states(belief, dma, 4)
+    ...     y, pilots = simulate(frames, F, snr_db=10).y, frames.symbols[:, :1]
+    ...     belief = receiver(y, pilots, training_matrix=F, belief=belief).belief.detach()
+    >>> F.shape, belief.mean.shape
+    (torch.Size([5, 4, 16]), torch.Size([5, 8, 16]))
+    """
+
+    def __init__(
+        self,
+        array: DMA | tuple[int, int],
+        *,
+        spacing: float | tuple[float, float] | None = None,
+        waveguide: torch.Tensor | None = None,
+        max_doppler: float | None = None,
+        window: int | None = None,
+    ) -> None:
+        super().__init__(array, spacing=spacing, waveguide=waveguide)
+        if max_doppler is not None and check_non_negative("max_doppler", max_doppler) > 10:
+            raise ValueError(
+                "max_doppler must be in turns a frame (hertz times the frame interval) and at "
+                f"most 10, got {max_doppler!r}"
+            )
+        self.max_doppler = None if max_doppler is None else float(max_doppler)
+        self.window = None if window is None else check_limit("window", window, "width")
+        # The rule gives a frame's controls from its facts: those of the step to the spectrum that
+        # is kept, those of the step to the one that estimates, a change, and the error's factor.
+        self.rule = nn.Parameter(torch.zeros(2 * _STEP + 2, _NUM_FACTS))
+        # The logarithms of how closely paths gather around broadside, across and along the guides.
+        self.focus = nn.Parameter(torch.zeros(2))
+        with resources.files(__package__).joinpath("tracking.pt").open("rb") as file:
+            self.load_state_dict(torch.load(file, map_location="cpu", weights_only=True))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"max_doppler": self.max_doppler, "window": self.window}
+
+    def posterior(self, context: PriorContext) -> Posterior:
+        view, state = self._view(context), context.state
+        M = view.y.shape[-1]
+        if state is not None and state.matrix is context.training_matrix:
+            belief = _appended(state.old, view, context)
+        else:
+            old = self._last_belief(context, M)
+            window = Window(belief := _appended(old, view, context), M)
+            state = _State(context.training_matrix, old, window, window.fit(belief))
+        _, old, window, fit = state
+
+        # The window holds all frames in one phase, whatever the oscillators did between them.
+        phase = window.phase(belief, fit)
+        newest = belief.samples[..., -M:] / phase[:, None, None, None]
+        belief = replace(belief, samples=torch.cat([belief.samples[..., :-M], newest], -1))
+        unit = belief.level / context.scale
+        to_G = (unit * phase)[:, None, None] * window.waves.waveguide
+        fit.fit_powers(belief.samples)
+        if not context.is_last:
+            H, variance = window.estimate(belief, fit)
+            return Posterior(H * to_G, variance * unit.square(), state)
+
+        belief, estimating, error_factor = self._learn(belief, window, fit)
+        fit = window.fit(estimating)
+        H, variance = window.estimate(estimating, fit)
+        belief = replace(
+            belief,
+            ages=belief.ages + 1,
+            nodes=fit.nodes,
+            solved=fit.solve(belief.samples),
+            explained=fit.explained,
+            power=fit.power,
+            phase=phase,
+            phase_step=0.7 * old.phase_step + 0.3 * phase * old.phase.conj(),
+        )
+        return Posterior(H * to_G, variance * error_factor * unit.square(), belief=belief)
+
+    def _learn(
+        self, belief: Belief, window: Window, fit: Fit
+    ) -> tuple[Belief, Belief, torch.Tensor]:
+        """The belief with the spectrum to keep, that with the one to estimate by, and a factor."""
+        evidence = window.evidence(belief, fit)
+        surprise = _log_ratio(evidence.newest).clamp(-1, 3).detach()
+        controls = _facts(belief, surprise, window.num_new) @ self.rule.to(surprise).mT
+        change = nn.functional.softplus(controls[:, -2:-1]) * (belief.ages > 0)
+        maturity = belief.maturity * (2 - surprise).clamp(0, 1)
+        belief = replace(belief, changes=belief.changes + change, maturity=0.3 + 0.7 * maturity)
+        guess = self._first_guess(window.waves)
+        both = _steps(belief, evidence, controls, guess)
+
+        young = maturity < _MATURE
+        if is_eager(young) and young.any():
+            kept, *_ = few = pytree.tree_map(lambda x: x[young], both)
+            window = Window(kept, window.num_new)
+            for _ in range(_EXTRA_STEPS):
+                evidence = window.evidence(kept, window.fit(kept))
+                kept, *_ = few = _steps(kept, evidence, controls[young], guess)
+            both = pytree.tree_map(lambda x, new: x.index_put((young,), new), both, few)
+        return *both, controls[:, -1].exp()
+
+    def _first_guess(self, waves: Waves) -> tuple[torch.Tensor, torch.Tensor]:
+        """The shares of the Doppler bins `(V, 1, 1)` and of the directions, before any frame."""
+        dopplers = torch.ones_like(waves.dopplers)
+        if self.max_doppler is not None:
+            # Taking out each frame's phase shifts the Doppler frequencies, by their mean.
+            beyond = waves.dopplers.abs() - waves.widths / 2 > 1.5 * self.max_doppler
+            dopplers = torch.where(beyond, 0.01, waves.widths / waves.widths.min())
+        across, along = self.focus.to(dopplers).exp()
+        rows = 1 / (1 + (across * waves.rows.cosines).square())
+        columns = 1 / (1 + (along * waves.columns.cosines).square())
+        if self.dma.waveguide is None:
+            columns = torch.ones_like(columns)
+        directions = torch.outer(rows, columns)
+        return (dopplers / dopplers.sum())[:, None, None], directions / directions.sum()
+
+    def _last_belief(self, context: PriorContext, M: int) -> Belief:
+        """The caller's belief if it fits these frames, with a first guess where it has none."""
+        y, array, old = context.observation, Array.of(self.dma), context.belief
+        bands = y.shape[1] if context.per_subcarrier or array.frequencies is not None else 1
+        per_user = context.num_users is not None
+        if old is None:
+            old = Belief.empty(array, y, bands, self.window or M * max(_WINDOW // M, 2), per_user)
+        elif not isinstance(old, Belief):
+            raise TypeError(f"belief must be an estimate's belief, got {type(old).__name__}")
+        old.check(self.dma, y, bands, per_user)
+        if old.ages.shape[1] < M:
+            raise ValueError(
+                f"the belief's window holds {old.ages.shape[1]} samples, and this frame alone has "
+                f"{M}; give TrackingPrior a window= of at least {M}"
+            )
+        old = pytree.tree_map(lambda x: x.to(y if x.is_complex() else y.real), old)
+        dopplers, directions = self._first_guess(old.waves)
+        known = old.level > 0
+        return replace(
+            old,
+            spectrum=torch.where(known[:, None, None, None], old.spectrum, dopplers * directions),
+            diffuse=torch.where(known, old.diffuse, 0.01),
+        )
+
+
+def _appended(old: Belief, view: View, context: PriorContext) -> Belief:
+    """The belief with this frame's samples at its window's end, in place of the oldest."""
+    (B, _, M), bands = view.y.shape, old.rows.shape[1]
+    own_level = view.factor.abs().amax((1, 2)) * context.scale
+    level = torch.where(old.level > 0, old.level, own_level)
+    unit = own_level / level
+    noise = view.noise.clamp_min(_LEAST_NOISE * torch.finfo(unit.dtype).eps)
+    samples = (view.y * unit[:, None, None]).unflatten(1, (bands, -1))
+    weights = (1 / (unit * noise.sqrt())).unsqueeze(1).expand(B, M)
+    return replace(
+        old,
+        rows=torch.cat([old.rows[:, :, M:], view.matrices.expand(B, bands, M, -1)], 2),
+        samples=torch.cat([old.samples[..., M:], samples], -1),
+        weights=torch.cat([old.weights[:, M:], weights], 1),
+        ages=nn.functional.pad(old.ages[:, M:], (0, M)),
+        changes=nn.functional.pad(old.changes[:, M:], (0, M)),
+        level=level,
+        noise=noise * (view.level * context.scale / level).square(),
+    )
+
+
+@torch.no_grad()
+def _facts(belief: Belief, surprise: torch.Tensor, M: int) -> torch.Tensor:
+    """What the rule is told `(B, facts)`, all of order 1."""
+    one = torch.ones_like(surprise)
+    coherence = (belief.spectrum.sum((2, 3)) * belief.waves.correlations(one)).sum(1).abs()
+    snr = power(belief.samples[..., -M:] * belief.weights[:, None, None, -M:]).mean((1, 2, 3))
+    facts = [
+        one,
+        1 - belief.maturity,
+        surprise,
+        (1.001 - coherence).log() / 3 + 1,
+        (snr.clamp(1, 1e4).log() - 5) / 3,
+        one * math.log(min(max(M, 2), 32) / 4),
+    ]
+    return torch.stack(facts, 1)
+
+
+def _log_ratio(both: torch.Tensor) -> torch.Tensor:
+    """That of what is seen to what is expected; 0 where the samples say nothing."""
+    seen, expected = (both + 1e-18).unbind(1)
+    return (seen / expected + 0.02).log()
+
+
+def _steps(
+    belief: Belief,
+    evidence: Evidence,
+    controls: torch.Tensor,
+    guess: tuple[torch.Tensor, torch.Tensor],
+) -> tuple[Belief, ...]:
+    """The belief after a step on its spectrum, under each of the two sets of controls.
+
+    Sparse Bayesian learning multiplies a variance by a power of its ratio. So few samples would
+    overfit, so the step also uses the ratios pooled over whole axes, and then spreads some power.
+    """
+    floor = 1e-6 * evidence.spectrum[:, 1:].mean((2, 3, 4), keepdim=True)
+    shares = (evidence.spectrum + floor) * belief.spectrum.unsqueeze(1)
+    ratios = [_log_ratio(shares.sum(axes, keepdim=True) if axes else shares) for axes in _POOLS]
+    beliefs = []
+    for own in controls[:, : 2 * _STEP].mT.split(_STEP):
+        powers, spreads, diffuse = own[..., None, None, None].split([len(_POOLS), _NUM_SPREADS, 2])
+        exponent = torch.zeros_like(powers[0])
+        for factor, ratio in zip(powers, ratios, strict=True):
+            exponent = exponent + factor * ratio
+        spectrum = belief.spectrum * exponent.clamp(-12, 12).exp()
+        total = spectrum.sum((1, 2, 3), keepdim=True)
+        diffuse_power, least = diffuse.flatten(1)
+        share = belief.diffuse * (diffuse_power * _log_ratio(evidence.diffuse)).exp()
+        share = (share / total.flatten() + 1e-3 * least.exp()).clamp_max(100)
+        spectrum = _spread(spectrum / total, spreads.softmax(0), *guess)
+        beliefs.append(replace(belief, spectrum=spectrum, diffuse=share))
+    return tuple(beliefs)
+
+
+def _spread(
+    spectrum: torch.Tensor, w: torch.Tensor, any_doppler: torch.Tensor, any_direction: torch.Tensor
+) -> torch.Tensor:
+    """A mixture of the spectrum, its neighbours, products of its marginals and the first guess."""
+    directions, dopplers = spectrum.sum(1, keepdim=True), spectrum.sum((2, 3), keepdim=True)
+    rows, columns = directions.sum(3, keepdim=True), directions.sum(2, keepdim=True)
+    return (
+        w[0] * spectrum
+        + w[1] / 2 * (spectrum.roll(1, 1) + spectrum.roll(-1, 1))
+        + w[2] / 2 * (spectrum.roll(1, 3) + spectrum.roll(-1, 3))
+        + w[3] * rows * spectrum.sum(2, keepdim=True)
+        + dopplers * (w[4] * directions + w[5] * rows * columns + w[6] * any_direction)
+        + any_doppler * (w[7] * directions + w[8] * any_direction)
+    )
