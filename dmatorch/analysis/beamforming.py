@@ -1,29 +1,173 @@
-"""The weights with which to send data once G is estimated, and the rate that they achieve.
+"""Send data once G is estimated: the elements' weights, a digital precoder, and their rates.
 
-One weight vector f `(..., N)` serves all subcarriers, and subcarrier k receives Σ_n G[k,n] f[n],
-with nothing conjugated. As under nominal SNR, the noise does not depend on f. To steer at a
-direction, take G = `steering_vector(...) * m` with K = 1.
+The elements hold one state for the whole band. With A[k] the weights that the array then applies,
+user u hears of user v's symbol, with nothing conjugated,
 
-With `dma=`, f is what the array is set to, and the weights of `dma` take its place in that sum.
-The signals of several chains are combined at their best, so that their SNRs add.
+    Σ_c (Σ_{n in chain c} G[u,k,n] · A[k,n]) · digital[k,c,v]
+
+**Power.** Symbols have unit energy, and the power into all waveguides together is 1 on each
+subcarrier: Σ_{c,v} |digital[k,c,v]|² = 1. Each user adds its own noise of `noise_variance`, which
+does not depend on the weights. So weights that radiate less pay for it, as under nominal SNR.
+
+`precode` serves any number of users. `data_weights`, `beamforming_gain` and `achievable_rate` are
+the case U = 1, without an axis of users.
 """
 
+import copy
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any
 
 import torch
 
-from dmatorch._core.checks import broadcast_batches, check_complex, check_variance
+from dmatorch._core.checks import (
+    broadcast_batches,
+    check_complex,
+    check_non_negative,
+    check_positive,
+    check_variance,
+)
 from dmatorch._core.limits import check_limit
-from dmatorch._core.linalg import nonzero, power
-from dmatorch.system import DMA, Elements, as_elements
+from dmatorch._core.linalg import power
+from dmatorch.analysis import _weight_search as search
+from dmatorch.analysis._link import Metric, Truth
+from dmatorch.receivers import Estimate
+from dmatorch.system import DMA, Sensing, as_dma, as_elements, as_sensing
 
-__all__ = ["achievable_rate", "beamforming_gain", "data_weights"]
+__all__ = ["Precoder", "achievable_rate", "beamforming_gain", "data_weights", "precode"]
 
-_MAX_STARTS = 8
-_LONGEST_STEP = 100.0
-_LEAST_PULL = 1e-3  # Of the mean power; it bounds the gradient of an element that nothing pulls.
-_WORKSPACE = 2**21  # Complex numbers in the largest temporary.
+_START_STEPS = 20  # As in `data_weights`, so that one user starts from its answer.
+_POWER_STEPS = 10
+_SNR_RANGE = 1e-6, 1e12  # Of the whole array at G's peak. Beyond it, the best precoder is the same.
+
+
+@dataclass(frozen=True, eq=False)
+class Precoder:
+    """How to send to U users at once, as `precode` gives it.
+
+    Attributes:
+        weights: `(..., N)`, what to set the elements to, for the whole band.
+        digital: `(..., K, C, U)`, from the users' symbols to the chains.
+        dma: the array. To send through another than was planned for, use `dataclasses.replace`.
+    """
+
+    weights: torch.Tensor
+    digital: torch.Tensor
+    dma: DMA
+
+    def rates(
+        self, effective_channel: torch.Tensor, *, noise_variance: float | torch.Tensor
+    ) -> torch.Tensor:
+        """Each user's log2(1 + SINR), averaged over the subcarriers: `(..., U)` in bit/s/Hz.
+
+        Give the true G `(..., U, K, N)`. The rate is Shannon's for a user who knows the gain of
+        its own stream, and takes the other users' streams for noise.
+        """
+        G = _checked(effective_channel, "UKN", self.dma)
+        K, _, U = self.digital.shape[-3:]
+        if G.shape[-3:-1] != (U, K):
+            raise ValueError(
+                f"this precoder is for channels (..., {U}, {K}, {G.shape[-1]}) of {U} users on "
+                f"{K} subcarriers, got {tuple(G.shape)}"
+            )
+        broadcast_batches(effective_channel=G.shape[:-3], precoder=self.weights.shape[:-1])
+        h = _heard(G, self.weights, self.dma)
+        received = power(h @ self.digital.to(h))
+        others = ~torch.eye(U, dtype=torch.bool, device=G.device)
+        return _shannon(received.diagonal(0, -2, -1), (received * others).sum(-1), noise_variance)
+
+    def net_rate(
+        self,
+        effective_channel: torch.Tensor,
+        *,
+        noise_variance: float | torch.Tensor,
+        training: float,
+        coherence: float,
+    ) -> torch.Tensor:
+        """The sum of `rates` `(...)`, times the share of the time that training leaves.
+
+        The channel holds for `coherence` symbols, of which `training` are spent on estimating it.
+        A frame of T symbols through P states takes P·T of them, and U·P·T if users take turns.
+        """
+        total = self.rates(effective_channel, noise_variance=noise_variance).sum(-1)
+        return total * _share_left(training, check_positive("coherence", coherence))
+
+    @property
+    def radiated_power(self) -> torch.Tensor:
+        """Σ_n |A[k,n] · m[n] · its chain's signal|², averaged over the subcarriers: `(...)`.
+
+        The unit is what one element of weight 1 radiates at a waveguide's feed, where m = 1.
+        The model does not take that power from the guided wave, so the sum may exceed 1.
+        """
+        sensing, m = self.dma(self.weights.unsqueeze(-2)), self.dma.waveguide
+        applied = sensing.weights if sensing.per_subcarrier else sensing.weights.unsqueeze(-3)
+        radiated = power(applied.squeeze(-2) * (1 if m is None else m.to(applied)))
+        by_chain = radiated.unflatten(-1, (self.dma.num_chains, -1)).sum(-1)
+        return (by_chain * power(self.digital).sum(-1)).sum(-1).mean(-1)
+
+
+def precode(
+    effective_channel: torch.Tensor,
+    dma: DMA | tuple[int, int],
+    *,
+    noise_variance: float | torch.Tensor,
+    weights: torch.Tensor | None = None,
+    num_iterations: int = 40,
+) -> Precoder:
+    """The weights and the digital precoder with the highest sum rate for G `(..., U, K, N)`.
+
+    The chains start with beams to the users in turn. The weights then climb the sum rate of the
+    best linear precoder, through all of the `dma`'s physics, to a local maximum. The sum is all
+    that counts, so a weak user may get no power. Of more users than chains, each subcarrier serves
+    those that add most. A user whose channel is zero or not finite gets none, and a subcarrier
+    that no user hears stays empty.
+
+    Gradients reach G and the noise. That of `digital` for given `weights` is exact. That of weights
+    which are searched is approximate: each turns along the Lorentzian circle, whatever its limits.
+
+    Args:
+        dma: the array, or its shape for ideal elements on one chain. Its `chain_noise` and
+            `element_noise` arise in reception, and play no part here.
+        noise_variance: at each user; a number, or one for each frame `(...)`.
+        weights: keep these `(..., N)`, and find only the digital precoder.
+        num_iterations: the steps of the search.
+
+    >>> G = torch.tensor([[[1, -1, 0, 0]], [[0, 0, 1j, -1j]]])  # Each user hears one waveguide.
+    >>> precoder = precode(G, DMA((2, 2), num_chains=2), noise_variance=1 / 6)
+    >>> precoder.rates(G, noise_variance=1 / 6).round(decimals=3)
+    tensor([2., 2.])
+    """
+    dma = as_dma(dma)
+    G = _checked(effective_channel, "UKN", dma)
+    check_limit("num_iterations", num_iterations, "iterations", minimum=0)
+    (U, K, N), C = G.shape[-3:], dma.num_chains
+    check_limit("the number of users, on axis -3 of effective_channel,", U, "users")
+    variance = check_variance(noise_variance, G)
+    axes = {"effective_channel": G.shape[:-3], "noise_variance": variance.shape}
+    if weights is not None:
+        axes["weights"] = _checked_weights(weights, N).shape[:-1]
+    batch = broadcast_batches(**axes)
+    if 0 in batch:
+        return Precoder(G.new_zeros(*batch, N), G.new_zeros(*batch, K, C, U), dma)
+
+    frames, peak = _at_unit_peak(G.expand(*batch, U, K, N).reshape(-1, U, K, N))
+    noise = variance.expand(batch).flatten().double().nan_to_num(math.inf) / peak / peak
+    noise = noise.clamp(N * N / C / _SNR_RANGE[1], N * N / C / _SNR_RANGE[0])
+    size = search.frames_at_once(frames, dma.elements, coupled=dma.coupling is not None)
+    pieces = list(zip(frames.split(size), noise.split(size), strict=True))
+    if weights is None:
+        solved = [_search_precoder(*piece, dma, num_iterations) for piece in pieces]
+    else:
+        states = weights.to(G).expand(*batch, N).reshape(-1, N).split(size)
+        solved = [
+            (f, search.SumRate(v, U).digital(_heard(part, f, dma), num_iterations))
+            for f, (part, v) in zip(states, pieces, strict=True)
+        ]
+    f, digital = (torch.cat(parts) for parts in zip(*solved, strict=True))
+    return Precoder(f.view(*batch, N), digital.reshape(*batch, K, C, U), dma)
 
 
 def data_weights(
@@ -34,7 +178,10 @@ def data_weights(
     dma: DMA | None = None,
     differentiable: bool = False,
 ) -> torch.Tensor:
-    """The weights f `(..., N)` that maximise `beamforming_gain` for G `(..., K, N)`.
+    """One user's weights f `(..., N)`, which maximise `beamforming_gain` for G `(..., K, N)`.
+
+    This is `precode` for U = 1 at a low SNR, where the rate follows the gain. To steer at a
+    direction, take G = `steering_vector(...) * m` with K = 1.
 
     For K = 1 the maximum is exact. For more subcarriers it is a local one: the exact solutions
     for G's leading mode and for up to eight subcarriers are each refined by `num_iterations`
@@ -47,8 +194,7 @@ def data_weights(
     many steps again, towards a local maximum of the SNR.
 
     No gradient flows through the result unless it is `differentiable`. The values are then the
-    same, and their gradient is an approximation: that of one more step in which each element
-    turns along the Lorentzian circle, whatever its limits.
+    same, and their gradient is approximate, as in `precode`.
 
     >>> G = torch.tensor([[1, -1, 1j, -1j]])
     >>> round(beamforming_gain(G, data_weights(G)).item(), 4)
@@ -56,135 +202,200 @@ def data_weights(
     >>> round(beamforming_gain(G, data_weights(G, limits=torch.tensor([0, 1j]))).item(), 4)
     2.0
     """
-    G = check_complex("effective_channel", effective_channel, "KN")
+    G = _checked(effective_channel, "KN", dma)
     check_limit("num_iterations", num_iterations, "iterations", minimum=0)
-    K, N = G.shape[-2:]
-    if dma is not None:
-        if limits is not None:
-            raise ValueError("a dma has its own limits; give dma or limits, not both")
-        _check_fits(G, dma)
-    weights, C = as_elements(dma or limits), 1 if dma is None else dma.num_chains
-    frames = G.reshape(-1, K, N) if differentiable else G.detach().reshape(-1, K, N)
-    if not len(frames):
-        return G.new_zeros(*G.shape[:-2], N)
-    peak = frames.detach().abs().amax((1, 2), keepdim=True)
-    usable = peak.isfinite() & (peak > 0)
-    pairs = torch.view_as_real(torch.where(usable, frames, 0).resolve_conj())
-    frames = torch.view_as_complex(pairs / torch.where(usable, peak, 1)[..., None])
+    if dma is not None and limits is not None:
+        raise ValueError("a dma has its own limits; give dma or limits, not both")
+    elements, C = as_elements(dma or limits), 1 if dma is None else dma.num_chains
+    if G.numel() == 0:
+        return G.new_zeros(*G.shape[:-2], G.shape[-1])
+    frames = _at_unit_peak((G if differentiable else G.detach()).reshape(-1, 1, *G.shape[-2:]))[0]
 
     def solve(piece: torch.Tensor) -> torch.Tensor:
-        chains = piece.unflatten(-1, (C, -1)).transpose(1, 2).flatten(0, 1)
-        f = _maximise(chains, weights, num_iterations).view(-1, N)
-        return f if dma is None else _refine(piece, f, dma, weights, num_iterations)
+        with _searching(piece, dma) as (fixed, array):
+            f = search.matched_beams(fixed, elements, C, num_iterations)
+            if array is not None:
+                through = partial(_received_by, array)
+                f = search.ascend(fixed, f, through, search.gain, elements, num_iterations)
+        f = f.to(piece.dtype)
+        if piece.requires_grad:
+            f = search.with_gradient(piece, f, partial(_received_by, dma), search.gain)
+        return f
 
-    size = max(1, _WORKSPACE // ((_MAX_STARTS + 1) * N * max(K, weights.workspace(N))))
-    if dma is not None and dma.coupling is not None:
-        size = min(size, max(1, _WORKSPACE // (K * N * N)))
-    f = torch.cat([solve(piece) for piece in frames.detach().split(size)])
-    if frames.requires_grad:
-        pull = _pull(frames, f, dma)[1]
-        least = nonzero(_LEAST_PULL * power(pull.detach()).mean(-1, keepdim=True))
-        turned = pull / (2 * (power(pull) + least).sqrt())
-        f = f + (turned - turned.detach())
-    return f.view(*G.shape[:-2], N)
+    coupled = dma is not None and dma.coupling is not None
+    pieces = frames.split(search.frames_at_once(frames, elements, coupled=coupled))
+    return torch.cat([solve(piece) for piece in pieces]).view(*G.shape[:-2], -1)
 
 
 def beamforming_gain(
     effective_channel: torch.Tensor, weights: torch.Tensor, *, dma: DMA | None = None
 ) -> torch.Tensor:
-    """|Σ_n G[k,n] f[n]|², averaged over subcarriers: `(...)` for G `(..., K, N)`, f `(..., N)`."""
-    return _powers(effective_channel, weights, dma, whitened=False).mean(-1)
+    """One user's |Σ_n G[k,n] f[n]|², averaged over subcarriers, for G `(..., K, N)`, f `(..., N)`.
+
+    With a `dma`, the weights that it applies take f's place, and its chains' gains add.
+    """
+    return _one_user(effective_channel, weights, dma, dma or as_sensing).mean((-2, -1))
 
 
 def achievable_rate(
     effective_channel: torch.Tensor,
-    weights: torch.Tensor,
+    weights: torch.Tensor | Precoder,
     *,
     noise_variance: float | torch.Tensor,
     dma: DMA | None = None,
 ) -> torch.Tensor:
-    """log2(1 + |Σ_n G[k,n] f[n]|² / noise_variance), averaged over subcarriers, in bit/s/Hz.
+    """The rate of one user who has the array, the time and the power to itself, in bit/s/Hz.
 
-    Give the true G, and weights made from an estimate. The rate is Shannon's for Gaussian symbols
-    of unit energy and a detector that knows each subcarrier's resulting scalar gain, so it counts
-    the estimate's error in the weights only, and not the time spent on training. It is
+    Leading axes of G `(..., K, N)` are separate links, so **rates along them do not add**. Users
+    who share the array need `precode`: give its `Precoder` as the `weights`, with G
+    `(..., U, K, N)`, for each user's rate `(..., U)` under the others' interference.
+
+    For weights f `(..., N)` it is log2(1 + |Σ_n G[k,n] f[n]|² / noise_variance), averaged over
+    subcarriers. The SNRs of a `dma`'s chains add, as under the best digital precoder, and its own
+    noise counts as in reception. Give the true G, and weights made from an estimate. The detector
+    knows each subcarrier's resulting gain, and the time spent on training is not counted. It is
     differentiable in G, the weights and the noise.
 
     >>> ones = torch.ones(8, 2, dtype=torch.complex64)
     >>> round(achievable_rate(ones, ones[0], noise_variance=4 / 3).item(), 4)
     2.0
     """
-    powers = _powers(effective_channel, weights, dma, whitened=True)
-    variance = check_variance(noise_variance, powers)
-    broadcast_batches(frames=powers.shape[:-1], noise_variance=variance.shape)
-    return (powers / variance.unsqueeze(-1)).log1p().mean(-1) / math.log(2)
+    if isinstance(weights, Precoder):
+        sent = Precoder(weights.weights, weights.digital, dma or weights.dma)
+        return sent.rates(effective_channel, noise_variance=noise_variance)
+    powers = _one_user(effective_channel, weights, dma, partial(_received_by, dma))
+    return _shannon(powers, 0.0, noise_variance).squeeze(-1)
 
 
-def _powers(
-    effective_channel: torch.Tensor, weights: torch.Tensor, dma: DMA | None, *, whitened: bool
-) -> torch.Tensor:
-    G = check_complex("effective_channel", effective_channel, "KN")
-    f = check_complex("weights", weights, "N")
-    if f.shape[-1] != G.shape[-1]:
-        raise ValueError(f"weights must have shape (..., {G.shape[-1]}), got {tuple(f.shape)}")
-    broadcast_batches(effective_channel=G.shape[:-2], weights=f.shape[:-1])
-    if dma is None:
-        received = (G * f.unsqueeze(-2)).sum(-1)
-        return received.real.square() + received.imag.square()
-    _check_fits(G, dma)
+def with_users(channel: torch.Tensor, truth: Truth) -> torch.Tensor:
+    """A link's channels as `(B, U, K, N)`; without a grid there is one user."""
+    return channel.unsqueeze(1) if truth.grid is None else channel
+
+
+def rate_metrics(
+    design: DMA | Callable[[Estimate, Truth], Precoder | None], coherence: float | None
+) -> dict[str, Metric]:
+    """Metrics for `run_link` and `sweep`: net_rate, sum_rate, least_rate and radiated_power.
+
+    The frame's users are served under the frame's noise variance, by the precoder of `design`.
+    For a DMA that is `precode` on the estimate. Of `coherence` symbols, the frame takes P·T; with
+    None it takes no time. All four share one precoder, and are differentiable.
+    """
+    if coherence is not None:
+        check_positive("coherence", coherence)
+
+    @lru_cache(maxsize=1)
+    def scores(estimate: Estimate, truth: Truth) -> dict[str, torch.Tensor]:
+        noise, precoder = truth.noise_variance, None
+        if isinstance(design, DMA):
+            G = with_users(estimate.effective_channel, truth)
+            precoder = precode(G, design, noise_variance=noise)
+        elif (precoder := design(estimate, truth)) is None:
+            return {}
+        G = with_users(truth.frames.effective_channel, truth)
+        rates = precoder.rates(G, noise_variance=noise)
+        training = as_sensing(truth.training_matrix).num_states * truth.frames.symbols.shape[-1]
+        return {
+            "net_rate": rates.sum(-1) * _share_left(training, coherence or math.inf),
+            "sum_rate": rates.sum(-1),
+            "least_rate": rates.amin(-1),
+            "radiated_power": precoder.radiated_power,
+        }
+
+    def score(name: str, estimate: Estimate, truth: Truth) -> torch.Tensor | None:
+        return scores(estimate, truth).get(name)
+
+    names = ("net_rate", "sum_rate", "least_rate", "radiated_power")
+    return {name: partial(score, name) for name in names}
+
+
+def _search_precoder(
+    G: torch.Tensor, noise: torch.Tensor, dma: DMA, num_iterations: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    with _searching(G, dma) as (fixed, array):
+        objective = search.SumRate(noise.detach(), G.shape[1])
+        f = search.matched_beams(fixed, array.elements, array.num_chains, _START_STEPS)
+        f = search.ascend(fixed, f, array, objective, array.elements, num_iterations).to(G.dtype)
+    objective.noise = noise[:, None, None]
+    if G.requires_grad or noise.requires_grad:
+        f = search.with_gradient(G, f, dma, copy.copy(objective))
+    return f, objective.digital(_heard(G, f, dma), _POWER_STEPS)
+
+
+@contextmanager
+def _searching(G: torch.Tensor, dma: Any) -> Iterator[tuple[torch.Tensor, Any]]:
+    """Record nothing for the caller, and give a G and an array that the search can differentiate.
+
+    Through sharp resonances it magnifies rounding, which in single precision would let a frame's
+    weights depend on the size of its batch.
+    """
+    inferring = torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.no_grad():
+        yield G.detach().to(torch.complex128, copy=True), copy.deepcopy(dma) if inferring else dma
+
+
+def _at_unit_peak(G: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    """G `(B, U, K, N)` over its peak, and that `(B,)`. A user who is not finite becomes zero."""
+    G = torch.where(G.isfinite().flatten(2).all(-1)[..., None, None], G, 0)
+    pairs = torch.view_as_real(G.resolve_conj())
+    peak = pairs.detach().abs().flatten(1).amax(1)
+    peak = torch.where(peak > 0, peak, 1)
+    return torch.view_as_complex(pairs / peak.view(-1, 1, 1, 1, 1)), peak.double()
+
+
+def _received_by(dma: DMA | None, F: torch.Tensor) -> Sensing:
+    """What an array applies, with each chain's sample over the deviation of its own noise."""
+    return Sensing(F) if dma is None else dma(F).whitened()
+
+
+def _heard(G: torch.Tensor, f: torch.Tensor, array: search.Array) -> torch.Tensor:
     dtype = torch.promote_types(G.dtype, f.dtype)
-    sensing = dma(f.to(dtype).unsqueeze(-2))
-    return power((sensing.whitened() if whitened else sensing).apply(G.to(dtype))).sum(-1)
+    return search.heard(G.to(dtype), array(f.to(dtype).unsqueeze(-2)))
 
 
-def _check_fits(G: torch.Tensor, dma: DMA) -> None:
+def _one_user(
+    effective_channel: torch.Tensor, weights: torch.Tensor, dma: DMA | None, array: search.Array
+) -> torch.Tensor:
+    """The power `(..., K, 1)` that one user hears under the best digital precoder."""
+    G = _checked(effective_channel, "KN", dma)
+    f = _checked_weights(weights, G.shape[-1])
+    try:
+        broadcast_batches(effective_channel=G.shape[:-2], weights=f.shape[:-1])
+    except ValueError as error:
+        raise ValueError(f"{error}. If one axis counts users, use precode and its rates") from None
+    return power(_heard(G.unsqueeze(-3), f, array)).sum(-1)
+
+
+def _shannon(
+    signal: torch.Tensor, interference: torch.Tensor | float, noise_variance: float | torch.Tensor
+) -> torch.Tensor:
+    """The rates `(..., U)` for powers `(..., K, U)`. No signal gives 0, also without noise."""
+    variance = check_variance(noise_variance, signal)
+    broadcast_batches(frames=signal.shape[:-2], noise_variance=variance.shape)
+    rest = interference + variance[..., None, None]
+    return (signal / torch.where((signal == 0) & (rest == 0), 1, rest)).log1p().mean(-2) / math.log(
+        2
+    )
+
+
+def _share_left(training: float, coherence: float) -> float:
+    return max(1 - check_non_negative("training", training) / coherence, 0.0)
+
+
+def _checked(effective_channel: torch.Tensor, axes: str, dma: DMA | None) -> torch.Tensor:
+    G = check_complex("effective_channel", effective_channel, axes)
+    if dma is None:
+        return G
     K = "K" if dma.frequencies is None else len(dma.frequencies)
     if G.shape[-1] != dma.num_elements or K not in ("K", G.shape[-2]):
+        shape = ", ".join(map(str, ["...", *axes[:-2], K, dma.num_elements]))
         raise ValueError(
-            f"effective_channel must have shape (..., {K}, {dma.num_elements}) for this array, "
-            f"got {tuple(G.shape)}"
+            f"effective_channel must have shape ({shape}) for this array, got {tuple(G.shape)}"
         )
+    return G
 
 
-def _maximise(G: torch.Tensor, weights: Elements, num_iterations: int) -> torch.Tensor:
-    def combined(f: torch.Tensor) -> torch.Tensor:
-        # The gain is convex in f, so raising its tangent Re(combined · f) raises it too.
-        return (f @ G.mT).conj() @ G
-
-    K = G.shape[1]
-    if K == 1:
-        return weights.matched(G[:, 0])
-    leading = torch.linalg.svd(G, full_matrices=False).Vh[:, :1]
-    f = weights.matched(torch.cat([leading, G[:, :: math.ceil(K / _MAX_STARTS)]], 1))
-    for step in range(1, num_iterations + 1):
-        # The exact step costs more, but leaves points at which the plain one is stuck.
-        f = weights.matched(combined(f)) if step % 10 == 0 else weights.best(combined(f))
-    winner = (f @ G.mT).abs().square().sum(-1).argmax(-1)
-    return f[torch.arange(len(f), device=f.device), winner]
-
-
-def _refine(
-    G: torch.Tensor, f: torch.Tensor, dma: DMA, weights: Elements, num_iterations: int
-) -> torch.Tensor:
-    """Projected gradient ascent through `dma`, with a step for each frame that adapts."""
-    gain, pull = _pull(G, f, dma)
-    step = torch.ones_like(gain)
-    for _ in range(num_iterations):
-        trial = weights.nearest(f + step * pull / nonzero(pull.abs().mean(-1, keepdim=True)))
-        new_gain, new_pull = _pull(G, trial, dma)
-        kept = new_gain >= gain
-        step = (step * torch.where(kept, 1.5, 0.5)).clamp(max=_LONGEST_STEP)
-        f, gain, pull = (
-            torch.where(kept, new, old)
-            for new, old in ((trial, f), (new_gain, gain), (new_pull, pull))
-        )
-    return f
-
-
-def _pull(G: torch.Tensor, f: torch.Tensor, dma: DMA | None) -> tuple[torch.Tensor, torch.Tensor]:
-    """The gain over the noise `(B, 1)`, and its gradient in f, which is differentiable in G."""
-    traced = G.requires_grad and torch.is_grad_enabled()
-    with torch.inference_mode(False), torch.enable_grad():
-        f = f.detach().clone().requires_grad_()
-        gain = _powers(G.clone(), f, dma, whitened=True).mean(-1, keepdim=True)
-        return gain.detach(), torch.autograd.grad(gain.sum(), f, create_graph=traced)[0]
+def _checked_weights(weights: torch.Tensor, N: int) -> torch.Tensor:
+    if check_complex("weights", weights, "N").shape[-1] != N:
+        raise ValueError(f"weights must have shape (..., {N}), got {tuple(weights.shape)}")
+    return weights

@@ -175,11 +175,12 @@ def test_differentiable_weights_lead_an_estimate_to_a_higher_rate(dma):
     f = data_weights(estimate, dma=dma, differentiable=True)
     assert torch.equal(f, data_weights(estimate, dma=dma))
     assert not data_weights(estimate, dma=dma).requires_grad
-    before = achievable_rate(G, f, noise_variance=1.0, dma=dma).sum()
-    (slope,) = torch.autograd.grad(before, estimate)
-    step = 0.5 * slope / slope.norm()
-    after = achievable_rate(G, data_weights(estimate + step, dma=dma), noise_variance=1.0, dma=dma)
-    assert 1 / 3 < (after.sum() - before) / (0.5 * slope.norm()) < 3  # The slope is approximate.
+    before = achievable_rate(G, f, noise_variance=1.0, dma=dma)
+    (slope,) = torch.autograd.grad(before.sum(), estimate)
+    size = slope.norm(dim=(1, 2))
+    moved = data_weights(estimate + 0.02 * slope / size[:, None, None], dma=dma)
+    gained = achievable_rate(G, moved, noise_variance=1.0, dma=dma) - before
+    assert 1 / 2 < (gained / (0.02 * size)).median() < 2  # The slope is approximate.
 
 
 def test_frames_that_are_zero_or_not_finite_spoil_no_gradient():
