@@ -84,6 +84,7 @@ class PathModel:
         steps: `(K,)`, each subcarrier's distance from the band's centre, in subcarrier spacings.
         step: that spacing in hertz, or NaN if it is not known.
         free: the places in θ on which the waves depend. The others stay 0.
+        path_size: a path's unknowns, counted as complex numbers.
     """
 
     def __init__(self, dma: DMA, num_subcarriers: int) -> None:
@@ -100,6 +101,7 @@ class PathModel:
         curved = self.aperture > _FLAT * dma.wavelength
         depends = (dma.shape[1] > 1, dma.shape[0] > 1, curved, len(gaps) > 0)
         self.free = [place for place in range(4) if depends[place]]
+        self.path_size = 1 + len(self.free) / 2
         self.wave_size = len(dma.wavenumbers) * dma.num_elements
 
     def parameters(self, paths: Paths) -> tuple[torch.Tensor, torch.Tensor]:
@@ -198,15 +200,24 @@ class PathModel:
         unknown = torch.full_like(along, math.inf)
         return dict.fromkeys(("azimuth", "elevation", "distance", "delay"), unknown) | found
 
-    def describe(self, theta: torch.Tensor, gains: torch.Tensor, covariance: torch.Tensor) -> Paths:
-        """Estimated paths with their errors, strongest first, and NaN for what is not resolved."""
+    def describe(
+        self,
+        theta: torch.Tensor,
+        gains: torch.Tensor,
+        covariance: torch.Tensor,
+        located: torch.Tensor,
+    ) -> Paths:
+        """Estimated paths with their errors, strongest first, and NaN for what is not resolved.
+
+        A path that is not `located` could as well come from quite another place.
+        """
         variances = self.variances(theta.detach(), covariance.detach())
         errors = {name: variance.sqrt() for name, variance in variances.items()}
         along, across, curvature, turns = theta.unbind(-1)
         edge = 1 - torch.finfo(theta.dtype).eps
         elevation = across.clamp(-edge, edge).asin()
         distance = curvature.clamp_min(1e-6).reciprocal()
-        single = ~self._has_alias(along, across)
+        single = located & ~self._has_alias(along, across)
         values = {
             "azimuth": (along / elevation.cos()).clamp(-edge, edge).asin(),
             "elevation": elevation,

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 
 from dmatorch._core.limits import check_limit
+from dmatorch._core.linalg import power
 from dmatorch.receivers.priors._array_prior import ArrayPrior
 from dmatorch.receivers.priors._geometric import GeometricPrior
-from dmatorch.receivers.priors._path_fit import Found, Samples
+from dmatorch.receivers.priors._path_fit import Samples
 from dmatorch.receivers.priors._path_search import PolarGrid
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._view import View
@@ -18,32 +19,39 @@ from dmatorch.system.hardware import DMA
 
 _MOST_PATHS = 64
 _ROUNDING = 8  # The least noise that paths are fitted down to, in units of the dtype's precision.
-_REST_STEPS = 6
-
-
-class _State(NamedTuple):
-    grid: PolarGrid
-    found: Found
+_REST_STEPS, _EARLY_REST_STEPS = 6, 2  # Of the geometric prior, in the last iteration and before.
+_APART = 0.25  # The squared correlation below which two paths' waves are not of one cluster.
 
 
 class _Answer(NamedTuple):
-    """What the paths say of each frame. Their axes are padded to `max_paths`."""
+    """What the paths say of each frame, with `max_paths` rows for them."""
 
     theta: torch.Tensor
     count: torch.Tensor
     gains: torch.Tensor
     covariance: torch.Tensor
+    located: torch.Tensor
     channel: torch.Tensor
     variance: torch.Tensor
     has_rest: torch.Tensor
+    is_clear: torch.Tensor  # A few strong paths that lie apart, and nothing else.
+
+
+class _State(NamedTuple):
+    grid: PolarGrid
+    theta: torch.Tensor
+    count: torch.Tensor
 
 
 class PathPrior(ArrayPrior):
     """A channel as a few spherical waves, whose number, directions, distances and delays it finds.
 
     It searches a polar grid for the strongest wave that is left, refines all waves off the grid,
-    and repeats until none stands out. They come back as `estimate.paths`. Where they do not
-    explain a frame, a `GeometricPrior` estimates the diffuse rest. It needs no training.
+    and repeats until none stands out. They come back as `estimate.paths`. It needs no
+    training.
+
+    A `GeometricPrior` estimates any diffuse rest that the paths leave. Unless they are few, strong
+    and apart, it also estimates the whole frame, and the two estimates are weighed by their errors.
 
     Gradients pass through the last steps of the refinement, and not through the search.
 
@@ -79,96 +87,118 @@ class PathPrior(ArrayPrior):
 
     def posterior(self, context: PriorContext) -> Posterior:
         view = self._view(context)
-        samples, B = _samples(self.dma, view, context), len(view.y)
-        model = samples.model
-        if context.state is None:
-            empty = Found(
-                view.noise.new_zeros(B, self.max_paths, 4), view.noise.new_zeros(B).long()
-            )
-            grid, found = PolarGrid(model, samples.matrices.detach()), empty
-        else:
-            grid, found = context.state
-        shape = view.factor[0, 0].abs() / view.factor[0, 0].abs().square().mean().sqrt()
-        pieces = [_solve(some, grid, found, context, shape.detach()) for some in samples.pieces()]
-        answer = _Answer(*map(torch.cat, zip(*pieces, strict=True)))
-        state = _State(grid, Found(answer.theta.detach(), answer.count))
-        posterior = self._with_rest(
-            view.posterior(answer.channel, answer.variance, state), answer, context
-        )
-        if not context.is_last:
-            return posterior
+        samples, state = _samples(self.dma, view, context), context.state
+        if state is None:
+            theta = view.noise.new_zeros(len(view.y), self.max_paths, 4)
+            grid = PolarGrid(samples.model, samples.matrices.detach())
+            state = _State(grid, theta, torch.zeros_like(samples.frames))
         m = view.y.new_ones(1) if self.dma.waveguide is None else self.dma.waveguide.to(view.y)
-        unit = view.factor.abs().amax((1, 2)) / m.abs().max() * context.scale
-        paths = model.describe(answer.theta, answer.gains, answer.covariance)
+        m = m.detach().abs()
+        pieces = [_solve(some, state, context, m / m.max()) for some in samples.pieces()]
+        answer = _Answer(*map(torch.cat, zip(*pieces, strict=True)))
+        peak = view.factor.abs().amax((1, 2))  # G over H at the element with the largest |m|.
+        G, variance = answer.channel * view.factor, answer.variance * peak.square()
+        G, variance = self._with_diffuse(G, variance, answer, context)
+        state = _State(state.grid, answer.theta.detach(), answer.count)
+        if not context.is_last:
+            return Posterior(G, variance, state)
+        paths = samples.model.describe(
+            answer.theta, answer.gains, answer.covariance, answer.located
+        )
+        unit = (peak * context.scale / m.max()).unsqueeze(-1)
         assert paths.gain_error is not None
-        gain, error = paths.gain * unit[:, None], paths.gain_error * unit[:, None].detach()
-        return replace(posterior, paths=replace(paths, gain=gain, gain_error=error))
+        paths = replace(paths, gain=paths.gain * unit, gain_error=paths.gain_error * unit.detach())
+        return Posterior(G, variance, state, paths=paths)
 
-    def _with_rest(self, paths: Posterior, answer: _Answer, context: PriorContext) -> Posterior:
-        """The `paths`' posterior, plus that of what they leave in the frames that have a rest."""
-        frames = answer.has_rest.nonzero().flatten()
-        if not len(frames):
-            return paths
-        A, left = context.training_matrix, context.observation - context.sensing.apply(paths.mean)
+    def _with_diffuse(
+        self, G: torch.Tensor, variance: torch.Tensor, answer: _Answer, context: PriorContext
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """The paths' G and variance, improved by the geometric prior where they are not clear."""
+        # The symbols need only a G that explains the samples, and paths that leave no rest do.
+        unclear = (~answer.is_clear & context.is_last).nonzero().flatten()
+        with_rest = answer.has_rest.nonzero().flatten()
+        if not len(frames := torch.cat([with_rest, unclear])):
+            return G, variance
+        left = (context.observation - context.sensing.apply(G))[with_rest]
+        left = left if context.active is None else left * context.active.unsqueeze(-1)
+        A = context.training_matrix
         part = PriorContext(
-            observation=left[frames],
+            observation=torch.cat([left, context.observation[unclear]]),
             training_matrix=A[frames] if context.sensing.batch_shape else A,
             noise_variance=context.noise_variance[frames],
             previous=None,
             iteration=0,
             per_subcarrier=context.per_subcarrier,
+            active=context.active,
         )
-        for iteration in range(1, _REST_STEPS + 1 if context.is_last else 3):
-            rest = self.rest(part)
-            part = replace(part, previous=rest.mean, iteration=iteration, state=rest.state)
-        assert paths.variance is not None
-        mean = paths.mean.index_add(0, frames, rest.mean)
-        return replace(
-            paths, mean=mean, variance=paths.variance.index_add(0, frames, rest.variance)
+        for done in range(1, 1 + (_REST_STEPS if context.is_last else _EARLY_REST_STEPS)):
+            diffuse = self.rest(part)
+            part = replace(part, previous=diffuse.mean, iteration=done, state=diffuse.state)
+        sizes = [len(with_rest), len(unclear)]
+        rest, whole = diffuse.mean.split(sizes)
+        of_rest, of_whole = diffuse.variance.split(sizes)
+        G, variance = G.index_add(0, with_rest, rest), variance.index_add(0, with_rest, of_rest)
+
+        # Paths that were fitted to a diffuse channel claim a small error too, but right ones lie
+        # no further from the geometric estimate than its own error. The powers were fitted on
+        # sparse, clustered and mixed channels.
+        of_paths, apart = variance[unclear], power(G[unclear] - whole).mean((1, 2))
+        logs = [(x + torch.finfo(x.dtype).tiny ** 0.5).log() for x in (of_whole, apart, of_paths)]
+        trust = (4.5 * logs[0] - 3 * logs[1] - 1.5 * logs[2]).sigmoid() * (
+            answer.count[unclear] > 0
         )
+        mean = whole + trust[:, None, None] * (G[unclear] - whole)
+        error = of_whole.lerp(of_paths, trust) + trust * (1 - trust) * apart / 2
+        return G.index_copy(0, unclear, mean), variance.index_copy(0, unclear, error)
 
 
 def _samples(dma: DMA, view: View, context: PriorContext) -> Samples:
-    K, matrices = view.y.shape[1], view.matrices
-    active = getattr(context, "active", None)
-    if active is None:
-        active = torch.ones(K, dtype=torch.bool, device=view.y.device)
-    noise = view.noise.clamp_min(_ROUNDING * torch.finfo(view.noise.dtype).eps)
-    matrices = matrices.reshape(-1, *matrices.shape[-3:])
-    y, frames = view.y * active.unsqueeze(-1), torch.arange(len(noise), device=noise.device)
-    return Samples(PathModel(dma, K), matrices, y, noise, active, frames)
+    (B, K, _), device, active = view.y.shape, view.y.device, context.active
+    active = torch.ones(K, dtype=torch.bool, device=device) if active is None else active
+    return Samples(
+        PathModel(dma, K),
+        view.matrices.reshape(-1, *view.matrices.shape[-3:]),
+        view.y * active.unsqueeze(-1),
+        view.noise.clamp_min(_ROUNDING * torch.finfo(view.noise.dtype).eps),
+        active,
+        torch.arange(B, device=device),
+    )
 
 
-def _solve(
-    samples: Samples, grid: PolarGrid, start: Found, context: PriorContext, shape: torch.Tensor
-) -> _Answer:
-    """The paths of `samples`, from those at the `start`. An element's error counts `shape`²."""
-    found = Found(start.theta[samples.frames], start.count[samples.frames])
-    model, L, fixed = samples.model, found.theta.shape[1], samples.detach()
+def _solve(samples: Samples, start: _State, context: PriorContext, m: torch.Tensor) -> _Answer:
+    """The paths of `samples`, from those at the `start`. The variance is that of H · m."""
+    model, theta, count = samples.model, start.theta[samples.frames], start.count[samples.frames]
     if context.iteration == 0 or context.is_last:
-        found = fixed.prune(fixed.grow(found, grid, thorough=context.is_last))
-    fit = samples.refine(found, enough=0 if context.is_last else 4, most_steps=2)
+        theta, count, *_ = samples.detach().find(theta, count, start.grid, context.is_last)
+    fit = samples.refine(theta, count, enough=0 if context.is_last else 4, most_steps=2)
 
-    width = 2 + len(model.free)
-    clutter = samples.clutter(fit, found.count).repeat_interleave(width, -1).sqrt()
+    deviations = samples.clutter(fit).sqrt().repeat_interleave(2 + len(model.free), -1)
     covariance = model.inverse(fit.information, 1e-6) * samples.noise[:, None, None] / 2
-    covariance = covariance * clutter.unsqueeze(-1) * clutter.unsqueeze(-2)
-    # Before the last iteration, it is enough to count the unknowns.
-    variance = samples.noise * samples.path_size * found.count / samples.size
+    covariance = covariance * deviations.unsqueeze(-1) * deviations.unsqueeze(-2)
     if context.is_last:
-        taper = shape * Found(fit.theta, found.count).there.unsqueeze(-1)
-        columns = model.columns(fit.theta, None, taper).flatten(1, 2).flatten(2)
+        columns = model.columns(fit.theta, None, m * fit.there.unsqueeze(-1))
+        columns = columns.flatten(1, 2).flatten(2)
         information = model.information(columns.conj() @ columns.mT, fit.gains)
-        variance = (information * covariance).sum((1, 2)).to(variance) / columns.shape[-1]
-    pad = L - fit.theta.shape[1]
+        variance = (information * covariance).sum((1, 2)).to(m) / columns.shape[-1]
+    else:  # The symbols need no more than a count of the unknowns.
+        variance = samples.noise * model.path_size * count / samples.size * m.square().mean()
+
+    waves = model.dma.leads(*fit.theta.detach()[..., :3].unbind(-1)) / model.dma.wavelength
+    waves = torch.exp(1j * math.tau * waves) * fit.there.unsqueeze(-1) / waves.shape[-1] ** 0.5
+    crowded = (power(waves @ waves.mH).triu(1) > _APART).any(-1)
+    located, has_rest = samples.located(fit, start.grid), samples.has_rest(fit)
+    doubtful = fit.there & (crowded | ~located | (fit.explained < 2 * samples.threshold))
+    full = fit._replace(information=covariance.detach()).padded(theta.shape[1])
     return _Answer(
-        torch.nn.functional.pad(fit.theta, (0, 0, 0, pad)),
-        found.count,
-        torch.nn.functional.pad(fit.gains, (0, pad)),
-        torch.nn.functional.pad(covariance.detach(), (0, pad * width, 0, pad * width)),
+        full.theta,
+        count,
+        full.gains,
+        full.information,
+        torch.nn.functional.pad(located, (0, theta.shape[1] - located.shape[1])),
         model.channel(fit.theta, fit.gains),
         variance,
-        samples.has_rest(fit, found.count) | (found.count == 0),
+        has_rest,
+        (count > 0) & ~has_rest & ~doubtful.any(-1),
     )
 
 

@@ -183,7 +183,7 @@ class PolarGrid:
         return energies + 1e-4 * energies.mean() + 1e-30
 
     def _frames_at_once(self, num_subcarriers: int) -> int:
-        return max(1, PIECE // 4 // (len(self._chirps) * num_subcarriers * math.prod(self._bins)))
+        return max(1, PIECE // 8 // (len(self._chirps) * num_subcarriers * math.prod(self._bins)))
 
 
 def _power(values: torch.Tensor) -> torch.Tensor:
