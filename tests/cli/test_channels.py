@@ -74,7 +74,7 @@ def test_quiet_prints_nothing(capsys):
 
 def test_reorders_a_column_first_file():
     np.savez("in.npz", other=np.ones(2), mine=1j * np.array([[[1.0, 4, 2, 5, 3, 6]]]))
-    assert run("in.npz --variable mine --column-first 2 3 --out h.npy") == 0
+    assert run("in.npz --variable mine --axes BKN --column-first 2 3 --out h.npy") == 0
     assert np.load("h.npy").imag.tolist() == [[[1, 2, 3, 4, 5, 6]]]
 
 

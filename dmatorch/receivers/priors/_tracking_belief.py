@@ -20,7 +20,7 @@ from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import phase_ramp, power
 from dmatorch.system import DMA
 
-_OVERSAMPLING = 3  # Directions in a beamwidth, along each axis.
+_OVERSAMPLING = 4  # Directions in a beamwidth, along each axis.
 _DOPPLER_BINS = 25
 _DOPPLER_KNEE = 0.028  # In turns a frame. Bins are even below it, and widen in proportion above.
 
@@ -52,7 +52,7 @@ class Array(NamedTuple):
 class _Axis:
     """One axis of an array: its directions, their `weights` on the nodes, and the nodes' waves."""
 
-    def __init__(self, count: int, spacing: float, ratios: torch.Tensor, like: torch.Tensor):
+    def __init__(self, count: int, spacing: float, ratios: torch.Tensor, like: torch.Tensor) -> None:
         # Waves that differ by a whole turn from element to element are one, unless they squint.
         span = min(2 * spacing, 1.0) if len(ratios) == 1 else 2 * spacing
         points = _OVERSAMPLING * math.ceil(count * span - 1e-9) if count > 1 else 1
