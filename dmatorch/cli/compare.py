@@ -8,7 +8,6 @@ unless flags say otherwise. A channel file's last fifth, at most 2,000 frames, i
 """
 
 import argparse
-import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -107,15 +106,6 @@ def _count(group: Any, name: str, quantity: str, metavar: str, text: str, **opti
     )
 
 
-def _keywords(text: str) -> dict[str, Any]:
-    try:
-        return dict(json.loads(text).items())
-    except (ValueError, AttributeError):
-        raise argparse.ArgumentTypeError(
-            f'expected JSON like {{"width": 8}}, got {text!r}'
-        ) from None
-
-
 def _add_receiver(group: Any) -> None:
     add = group.add_argument
     _count(group, "states", "states", "P", "default: twice a chain's elements; an eighth for paths")
@@ -132,7 +122,6 @@ def _add_receiver(group: Any) -> None:
         help=f"allows fewer states than elements: {', '.join(_BASELINES[:-1])}, or the import path "
         "of a class of your own, which a saved --receiver may need too",
     )
-    add("--prior-options", type=_keywords, metavar="JSON", help="keywords for the prior's class")
 
 
 def _add_frames(group: Any) -> None:

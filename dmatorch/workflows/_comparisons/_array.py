@@ -5,20 +5,11 @@ from typing import Any
 
 import torch
 
-from dmatorch.evaluation import Method, Results, aligned
+from dmatorch.evaluation import Method
 from dmatorch.receivers import DMAParafacReceiver
 from dmatorch.workflows._comparisons._bench import Bench, is_limited
-from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables, predicted
+from dmatorch.workflows._comparisons._comparison import Comparison, full_tables, usual_figures
 
-# Each name, and its heading in two lines.
-_COLUMNS = {
-    "physics ignored": ("physics", "ignored"),
-    "known, random F": ("known,", "random F"),
-    "known, one random F": ("known, one", "random F"),
-    "known, F learned for ideal elements": ("known, F learned", "for ideal elements"),
-    "F learned through it": ("F learned", "through it"),
-}
-_IGNORED, _RANDOM, _ONE_RANDOM, _KNOWN, _THROUGH = _COLUMNS
 _MOST_COUPLED = (
     32  # Elements. For more, solving the coupling for a new F in each frame takes hours.
 )
@@ -27,11 +18,12 @@ _MOST_COUPLED = (
 def compare_array(bench: Bench) -> Comparison:
     """Four ways to live with the array, all with one prior, depth and kind of decisions.
 
-    Both learned F get the same steps from the same start.
+    With the physics ignored, F and the receiver are those for ideal elements. Both learned F get
+    the same steps from the same start.
     """
     dma, for_ideal = bench.dma, copy.copy(bench)
     for_ideal.data = copy.copy(bench.data)
-    for_ideal.data.dma = dma.ideal()
+    for_ideal.dma = for_ideal.data.dma = dma.ideal()
     start = bench.given or for_ideal.receiver(decisions=True)
     random = dma.beamformer(
         bench.num_states, generator=torch.Generator().manual_seed(bench.data.seed)
@@ -55,21 +47,21 @@ def compare_array(bench: Bench) -> Comparison:
             designed = on.design(copy.deepcopy(random), on.dma, effective_channels=G)
             starts.append(layer(designed, on.dma))
         first = on.best("Choosing a start", starts)
-        trained = on.learn(label, first, learning_rate=0.1 if start.prior is None else 0.05)
+        trained = on.learn(label, first)
         # The trained one holds the record of its frames, whichever F validation prefers.
         trained.beamformer = on.best("Validating", [first, trained]).beamformer
         return trained
 
     ideal = learned(for_ideal, "Learning F for ideal elements")
     through = learned(bench, "Learning F through the array")
-    drawn = Method(_RANDOM, through, training_matrix="random")
+    drawn = Method("known, random F", through, training_matrix="random")
     if dma.coupling is not None and dma.num_elements > _MOST_COUPLED:
-        drawn = Method(_ONE_RANDOM, through, training_matrix=random().detach())
+        drawn = Method("known, one random F", through, training_matrix=random().detach())
     methods = [
-        Method(_IGNORED, ideal, sent_through=dma),
+        Method("physics ignored", ideal, sent_through=dma),
         drawn,
-        Method(_KNOWN, layer(ideal.beamformer, dma)),
-        Method(_THROUGH, through),
+        Method("known, F learned for ideal elements", layer(ideal.beamformer, dma)),
+        Method("F learned through it", through),
         Method("ideal elements, F learned for them", ideal),
     ]
     if bench.given is not None and usable:
@@ -77,30 +69,9 @@ def compare_array(bench: Bench) -> Comparison:
     elif bench.given is not None:
         bench.leave_out("the saved F", "this array's elements cannot be set to it")
     results = bench.sweep(methods)
-    return bench.report(
-        results,
-        through,
-        summary=[_four_columns(results)],
-        details=full_tables(results, "ser"),
-        figures={"nmse": curves(results), "ser": curves(results, "ser")} | predicted(results),
-    )
-
-
-def _four_columns(results: Results) -> str:
-    """The NMSE in the four cases, an SNR a line."""
-    names = [name for name in _COLUMNS if name in results.methods]
-    lines = [["", *(_COLUMNS[name][0] for name in names)]]
-    lines.append(["nominal SNR", *(_COLUMNS[name][1] for name in names)])
-    columns = [results.column("nmse_db", name) for name in names]
-    for level, *errors in zip(results.column("snr_db", _THROUGH), *columns, strict=True):
-        lines.append([f"{level:g} dB", *(f"{error:.1f}" for error in errors)])
-    return "\n".join(
-        [
-            "What the array's physics cost, as the NMSE of G (dB)",
-            *aligned(lines),
-            "With the physics ignored, F and the receiver are those for ideal elements.",
-        ]
-    )
+    means, *details = full_tables(results, "ser")
+    figures = usual_figures(results)
+    return bench.report(results, through, summary=[means], details=details, figures=figures)
 
 
 @torch.no_grad()

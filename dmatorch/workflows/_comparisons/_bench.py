@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,15 +11,12 @@ from matplotlib.figure import Figure
 from tqdm.auto import tqdm
 
 from dmatorch._core.checks import check_device
+from dmatorch._core.limits import check_size
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import run_link
 from dmatorch.evaluation import Results, Setting, sweep
 from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver
-from dmatorch.system import (
-    ArcBeamformer,
-    DiscreteBeamformer,
-    Scenario,
-)
+from dmatorch.system import Arc, Table
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.training import (
@@ -35,8 +32,7 @@ from dmatorch.workflows._comparisons._options import Options
 
 PRIOR_RATE = 0.003  # For a new prior of the user's own.
 _VALIDATION_LEVELS = (0.0, 10.0, 20.0, 30.0)
-_BATCH_BYTES = 2**30
-_LARGEST_FRAME_BYTES = 2**32
+_BATCH_ENTRIES = 2**24
 
 
 class Bench:
@@ -46,7 +42,9 @@ class Bench:
         options: what the user asked for.
         given: a copy of the user's receiver, moved to the frames' waveguide; or None.
         data: the training and validation frames.
+        dma: their array.
         scenario: the test frames, without any that the receiver has seen.
+        num_states: P of the receiver under test.
         levels: the nominal SNRs, in order.
         notes: lines that the report prints below the setting.
     """
@@ -64,73 +62,49 @@ class Bench:
         self.data = FrameDataModule(**link)
         if self.data.test_scenario is None:
             raise ValueError("a comparison needs test frames, and num_test_frames is 0")
-        self.scenario = self.data.test_scenario
+        self.dma, self.scenario = self.data.dma, self.data.test_scenario
+        on_chain = self.dma.num_elements // self.dma.num_chains
+        default = max(on_chain // 8, 4) if options.prior in ("paths", "tracking") else 2 * on_chain
+        self.num_states = options.num_states or default
         if self.given is not None:
+            self.num_states = self.given.sensing.num_states
             self._admit_given()
         self.data.batch_size = self.frames_at_once(self.data.batch_size)
 
-        default = range(0, 31, 5) if self.scenario.grid is None else range(-8, 11, 2)
-        levels = map(float, default if options.snr_db is None else options.snr_db)
+        usual = range(0, 31, 5) if self.scenario.grid is None else range(-8, 11, 2)
+        levels = map(float, usual if options.snr_db is None else options.snr_db)
         self.levels = sorted({int(x) if x.is_integer() else x for x in levels})
-
-    @property
-    def dma(self) -> DMA:
-        """The array that the frames belong to."""
-        return self.data.dma
-
-    @property
-    def num_states(self) -> int:
-        """P of the receiver under test."""
-        if self.given is not None:
-            return self.given.sensing.num_states
-        on_chain = self.dma.num_elements // self.dma.num_chains
-        default = max(on_chain // 8, 8) if self.options.prior == "paths" else 2 * on_chain
-        return self.options.num_states or default
 
     def frames_at_once(self, most: int) -> int:
         """How many frames to hold at a time, if each has a random F of its own."""
         K, T = self.scenario.channels.num_subcarriers, self.scenario.num_symbols
         N, M = self.dma.num_elements, self.num_states * self.dma.num_chains
+        check_size("a frame", subcarriers=K, symbols=T, samples=M)
         matrices = 1 if self.dma.frequencies is None else K
-        size = 8 * max(M, N) * (8 * K * T + 6 * matrices * N)
-        if size > _LARGEST_FRAME_BYTES:
-            raise ValueError(
-                f"one frame of K = {K} subcarriers, T = {T} symbols, {M} samples and N = {N} "
-                f"elements is too large for the memory: it needs {size / 2**30:,.0f} GiB"
-            )
-        return max(min(_BATCH_BYTES // size, most), 1)
+        return max(min(_BATCH_ENTRIES // (K * T * max(M, N) + matrices * M * N), most), 1)
 
     def receiver(self, **defaults: Any) -> Any:
-        """The given receiver, or a new one trained for the options; else as `defaults` say.
+        """The given receiver; or a new one, trained for the options and else for the `defaults`.
 
-        The `defaults` are keywords of `ReceiverModule`, and `num_steps`.
+        Those are keywords of `learn`.
         """
         options = self.options
         if self.given is not None:
             if options.dma is not None:
                 self.given.dma = self.dma
             return self.given.to(self.device)
-        new: dict[str, Any] = {"num_states": self.num_states, "num_iterations": 2}
-        new |= {"learning_rate": 0.1, "rank_one": options.rank_one is not False}
-        if options.prior is not None:
-            new |= {"learning_rate": 0.05, "decisions": True}
-        if options.prior == "geometric":
-            new["num_iterations"] = 4
+        new: dict[str, Any] = {"num_iterations": 4 if options.prior == "geometric" else 2}
         new |= defaults
         if options.depths:
             new["num_iterations"] = options.depths[0]
-        if self.scenario.grid is not None:
-            new = {name: x for name, x in new.items() if name not in ("rank_one", "decisions")}
-        if not options.has_own_prior:
-            return self.learn(
-                "Learning F", prior=options.prior, prior_options=options.prior_options, **new
-            )
-        rest = {
-            name: new[name]
-            for name in new.keys() & {"loss", "snr_db", "learning_rate", "num_steps"}
-        }
-        start = self._around_own_prior(new["num_iterations"])
-        return self.learn("Learning F and the prior", start, prior_learning_rate=PRIOR_RATE, **rest)
+        if options.has_own_prior:
+            start = self._around_own_prior(new["num_iterations"])
+            new = {x: new[x] for x in new if x not in ("num_iterations", "design", "decisions")}
+            return self.learn("Learning F", start, prior_learning_rate=PRIOR_RATE, **new)
+        if self.scenario.grid is None:
+            new.setdefault("decisions", options.prior is not None)
+            new["rank_one"] = options.rank_one is not False
+        return self.learn("Learning F", num_states=self.num_states, prior=options.prior, **new)
 
     def learn(
         self, label: str, receiver: Any = None, *, num_steps: int | None = None, **options: Any
@@ -139,9 +113,11 @@ class Bench:
 
         Its prior stays as it is, unless they give a `prior_learning_rate`.
         """
-        options.setdefault("prior_learning_rate", 0)
+        prior = options.get("prior") if receiver is None else receiver.prior
+        rates = {"learning_rate": 0.1 if prior is None else 0.05, "prior_learning_rate": 0}
+        link = {"phase_error": self.phase_error, "seed": self.data.seed}
         start = None if receiver is None else copy.deepcopy(receiver).train()
-        module = ReceiverModule(start, phase_error=self.phase_error, seed=self.data.seed, **options)
+        module = ReceiverModule(start, **rates | link | options)
         bar = label if self.options.progress else None
         train(module, self.data, num_steps or self.options.num_steps, bar, device=self.device)
         return module.receiver.to(self.device).eval()
@@ -152,46 +128,43 @@ class Bench:
         design_beamformer(beamformer, dma=dma, num_symbols=T, progress=progress, **options)
         return beamformer
 
-    def best(self, label: str, candidates: Sequence[Any], *, quick: bool = False) -> Any:
+    def best(self, label: str, candidates: Sequence[Any]) -> Any:
         """The receiver with the least validation error."""
         if len(candidates) == 1:
             return candidates[0]
-        return min(self.shown(label, candidates), key=lambda one: self.error(one, quick=quick))
+        return min(self.shown(label, candidates), key=self.error)
 
     @torch.no_grad()
-    def error(self, receiver: Any, *, quick: bool = False) -> float:
-        """The validation NMSE in dB, averaged over four SNRs; if `quick`, each frame has one."""
+    def error(self, receiver: Any) -> float:
+        """The validation NMSE in dB, averaged over four SNRs that the frames take in turn."""
         receiver = copy.deepcopy(receiver).to(self.device).eval()
+        levels, errors = torch.tensor(_VALIDATION_LEVELS), []
         link = {"num_pilots": self.scenario.num_pilots, "phase_error": self.phase_error}
-        errors: list[list[torch.Tensor]] = [[] for _ in _VALIDATION_LEVELS]
-        for index, batch in enumerate(self.data.val_dataloader()):
-            for i, level in enumerate(_VALIDATION_LEVELS):
-                noise = generator_for(self.data.seed, Stream.VALIDATION_NOISE, index)
-                rows = torch.arange(len(batch.channel))
-                if quick and len(rows) > 100:
-                    rows = rows[i :: len(_VALIDATION_LEVELS)]
-                for part in rows.split(self.frames_at_once(500)):
-                    frames = batch._make(tensor[part] for tensor in batch)
-                    outcome = run_link(receiver, frames, level, generator=noise, **link)
-                    errors[i].append(outcome.values["nmse_db"])
-        means = torch.stack([torch.cat(level).nan_to_num(1.0).mean() for level in errors])
-        return float(10 * means.log10().mean())
+        noise = generator_for(self.data.seed, Stream.VALIDATION_NOISE)
+        for batch in self.data.val_dataloader():
+            count = len(batch.channel)
+            turns = len(levels) * min(count, max(count // len(levels), 100))  # Few frames take all.
+            index = torch.arange(turns)
+            rows, snr_db = index * count // turns, levels[index % len(levels)]
+            for part in index.split(self.frames_at_once(500)):
+                frames = batch._make(tensor[rows[part]] for tensor in batch)
+                outcome = run_link(receiver, frames, snr_db[part], generator=noise, **link)
+                errors.append(outcome.values["nmse_db"].nan_to_num(1.0))
+        return float(10 * torch.cat(errors).reshape(-1, len(levels)).mean(0).log10().mean())
 
-    def hardware_of(self, receiver: Any) -> DMA | None:
-        """What other methods' F go through: the receiver's chains and limits, if it has any."""
-        own, changes = receiver.beamformer, dict[str, Any]()
-        if isinstance(own, ArcBeamformer):
-            changes["arc"] = own.arc
-        if isinstance(own, DiscreteBeamformer):
-            changes["table"] = own.table.cpu().to(torch.complex64)
+    def hardware_of(self, receiver: Any) -> Any:
+        """What other methods' F go through: the receiver's array, chains and limits, or None."""
+        own, changes = getattr(receiver.beamformer, "elements", None), dict[str, Any]()
+        if isinstance(own, Arc):
+            changes["arc"] = receiver.beamformer.arc
+        if isinstance(own, Table):
+            changes["table"] = own.table.cpu()
         if receiver.dma is not None:
             plain = isinstance(receiver.dma, DMA) and not is_limited(receiver.dma)
             return receiver.dma.replace(**changes) if plain and changes else receiver.dma
         if not torch.is_tensor(receiver.training_matrix):
-            names = ("num_chains", "chain_noise", "element_noise")
-            changes |= {name: getattr(receiver.sensing, name) for name in names}
-            if receiver.sensing.waveguide is not None:
-                changes["waveguide"] = receiver.sensing.waveguide
+            names = ("num_chains", "chain_noise", "element_noise", "waveguide")
+            changes |= {x: y for x in names if (y := getattr(receiver.sensing, x)) is not None}
         return self.dma.replace(**changes) if changes else None
 
     def setting(self, **changes: Any) -> Setting:
@@ -227,8 +200,8 @@ class Bench:
         *,
         summary: Sequence[str],
         details: Sequence[str] = (),
-        figures: Mapping[str, Figure],
-        more_results: Mapping[str, Results] | None = None,
+        figures: dict[str, Figure],
+        more_results: dict[str, Results] | None = None,
     ) -> Comparison:
         """The outcome, with the whole setting on top of its `summary`."""
         states = f"P = {self.num_states} states"
@@ -240,8 +213,8 @@ class Bench:
             receiver=receiver,
             summary="\n\n".join([heading, *filter(None, summary)]),
             details="\n\n".join(filter(None, details)),
-            figures=dict(figures),
-            more_results=dict(more_results or {}),
+            figures=figures,
+            more_results=more_results or {},
         )
 
     def _around_own_prior(self, depth: int) -> Any:
@@ -249,12 +222,8 @@ class Bench:
         beamformer = self.dma.beamformer(self.num_states, generator=generator)
         with torch.random.fork_rng(devices=[]):  # Its layers draw their start from torch's seed.
             torch.manual_seed(self.data.seed)
-            prior = self.options.own_prior(self.dma)
-        parts = {
-            "prior": prior,
-            "constellation": scenario.constellation,
-            "dma": self.data.hardware,
-        }
+            prior = self.options.own_prior()
+        parts = {"prior": prior, "constellation": scenario.constellation, "dma": self.data.hardware}
         if scenario.grid is None:
             return DMAParafacReceiver(beamformer, depth, **parts)
         offset = scenario.max_frequency_offset > 0
@@ -267,7 +236,18 @@ class Bench:
             raise ValueError(f"the receiver has N = {own} elements, and the channels have {N}")
         if scenario.grid is not None:
             scenario = replace(scenario, constellation=receiver.constellation)  # Its own labels.
-        self.scenario = self._unseen(scenario)
+        if isinstance(source := scenario.channels, RecordedChannels):
+            if len(fresh := unseen(receiver, source.channels)) == 0:
+                raise ValueError("the receiver was trained on all the test frames; test on others")
+            if seen := len(source) - len(fresh):
+                self.leave_out(f"{seen} test frames", "the receiver's training saw them")
+                scenario = replace(scenario, channels=RecordedChannels(fresh, normalize=False))
+            if not knows_its_frames(receiver):
+                self.notes.append(
+                    "This receiver has no full record of the frames that it was fitted to, so it "
+                    f"is for you to keep the last {len(source)} from it."
+                )
+        self.scenario = scenario
 
         trained, now = (
             re.split(r"\n|, (?![^(]*\))", record.setting or "")
@@ -280,31 +260,6 @@ class Bench:
         if m is not None and expected is not None and not torch.allclose(m.to(expected), expected):
             self.given = receiver.for_waveguide(m)
             self.notes.append("The receiver was moved to this waveguide, whose m it is told.")
-
-        # Let the receiver refuse these sizes now, before any baseline is tuned.
-        K, T = scenario.channels.num_subcarriers, scenario.num_symbols
-        with torch.no_grad():
-            y = receiver.sensing.weights.new_ones(K, T, receiver.sensing.num_samples)
-            pilots = [y.new_ones(1)] if scenario.grid is None else []
-            self.given(y, *pilots, noise_variance=1.0)
-
-    def _unseen(self, scenario: Scenario) -> Scenario:
-        if not isinstance(source := scenario.channels, RecordedChannels):
-            return scenario
-        fresh = unseen(self.given, source.channels)
-        if len(fresh) == 0:
-            raise ValueError("the receiver was trained on all the test frames; test on other ones")
-        if not knows_its_frames(self.given):
-            self.notes.append(
-                "This receiver has no full record of the frames that it was fitted to, so it is "
-                f"for you to keep the {len(source)} test frames from it."
-            )
-        if len(fresh) == len(source):
-            return scenario
-        self.leave_out(
-            f"{len(source) - len(fresh)} test frames", "the receiver's training saw them"
-        )
-        return replace(scenario, channels=RecordedChannels(fresh, normalize=False))
 
 
 def is_limited(dma: Any) -> bool:

@@ -57,15 +57,14 @@ def compare_receivers(
             link is as in its training.
         dma: the array, or the file that describes it.
         num_states: P of a new receiver; by default twice the elements of one chain, and with
-            "paths" an eighth of them, at least 8.
+            "paths" an eighth of them, at least 4.
         num_iterations: a new receiver's depth; by default 2, and 4 on a grid or with "geometric".
             Several depths give the NMSE against depth, by default at 10 dB.
         rank_one: False learns F through the paper's step, and keeps that layer.
         prior: for a new receiver, "gaussian", "mixture", "geometric", "sbl", "somp", "polarsomp"
             or "paths" (the default with a `distance`), with which only F is trained. Or a prior of
-            your own, as a module or the import path of its class, which is trained with F. Beside
-            a saved `receiver`, yours gets the stored weights.
-        prior_options: keywords for the prior's class.
+            your own, as a module or the import path of what builds it, which is trained with F.
+            Beside a saved `receiver`, yours gets the stored weights.
         baselines: beside a prior, run just these: any of the names above, and "als". By default
             all but those that are slow at the array's size, and "paths" and "polarsomp" only with
             a `distance`. With `dma`, they replace the study of its physics.

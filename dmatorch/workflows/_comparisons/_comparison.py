@@ -1,6 +1,6 @@
 """What a comparison gives: its tables, its figures and its folder."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -125,32 +125,20 @@ def losses(results: Results, ours: str) -> str:
     lines = []
     for method in estimators(results):
         lead = own - results.column("nmse_db", method)
-        if not (wins := lead > 0.01).any():
-            continue
-        where = "at " + ", ".join(f"{level:g}" for level in levels[wins]) + " dB"
-        first = int(np.argmax(wins))
-        if wins.all():
-            where = "at every SNR"
-        elif wins[first:].all():
-            pair = slice(first - 1, first + 1)
-            where = f"from about {np.interp(0, lead[pair], levels[pair]):.0f} dB up"
-        clear = results.column("nmse_db_high", method) < results.column("nmse_db_low", ours)
-        doubt = "" if clear.any() else " (the intervals overlap)"
-        lines.append(f"  {method}: {where}, by up to {lead.max():.2f} dB{doubt}")
-    if not lines:
-        return f"No other method has a lower NMSE than '{ours}' at these SNRs."
-    return "\n".join([f"Lower NMSE than '{ours}':", *lines])
+        if where := ", ".join(f"{level:g}" for level in levels[lead > 0.01]):
+            lines.append(f"  {method}: at {where} dB, by up to {lead.max():.2f} dB")
+    return "\n".join([f"Lower NMSE than '{ours}':", *lines]) if lines else ""
 
 
-def curves(
-    results: Results,
-    metric: str = "nmse_db",
-    methods: Sequence[str] | None = None,
-    styles: Styles | None = None,
-) -> Figure:
-    """One metric of these `methods`, with the legend below."""
-    if methods is None:
-        methods = estimators(results) if metric == "nmse_db" else results.methods
+def usual_figures(results: Results, styles: Styles | None = None) -> dict[str, Figure]:
+    """The NMSE, the symbol errors and the predicted error."""
+    errors = {"nmse": curves(results, styles=styles), "ser": curves(results, "ser", styles)}
+    return errors | predicted(results)
+
+
+def curves(results: Results, metric: str = "nmse_db", styles: Styles | None = None) -> Figure:
+    """One metric of every method, with the legend below."""
+    methods = estimators(results) if metric == "nmse_db" else results.methods
     figure, (ax,) = new_figure()
     figure.set_size_inches(7.6, 4.6 + 0.1 * len(methods))
     plot_sweep(results, metric, ax=ax, methods=methods, styles=styles, legend=False)
@@ -162,15 +150,14 @@ def curves(
     return figure
 
 
-def predicted(results: Results, styles: Styles | None = None) -> dict[str, Figure]:
+def predicted(results: Results) -> dict[str, Figure]:
     """The figure of each receiver's own idea of its error against the truth, if any has one."""
     if not any(_PREDICTED in row for row in results.rows):
         return {}
     figure, (ax,) = new_figure()
     for index, method in enumerate(results.methods):
         if not np.isnan(own := results.column(_PREDICTED, method)).all():
-            style = {**curve_style(index), **(styles or {}).get(method, {}), "label": method}
-            ax.plot(results.column("nmse_db", method), own, **style)
+            ax.plot(results.column("nmse_db", method), own, label=method, **curve_style(index))
     figure.set_size_inches(7.6, 5.2 + 0.1 * len(ax.lines))
     ends = ax.get_xlim()
     ax.plot(ends, ends, label="predicted = measured", **LIMIT_STYLE)  # type: ignore[arg-type]

@@ -1,7 +1,6 @@
 """What a comparison is asked for, and the link that follows from it and from the receiver."""
 
 import copy
-import inspect
 import os
 import pkgutil
 from collections.abc import Collection, Mapping, Sequence
@@ -14,11 +13,11 @@ import torch
 from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
 from dmatorch.evaluation import Setting
-from dmatorch.files import CHECKPOINT_KEY, load_receiver, read_record, stored_trained_for
+from dmatorch.files import load_receiver
 from dmatorch.files.hardware import read_dma
 from dmatorch.receivers import OFDMReceiver, Receiver
-from dmatorch.receivers.priors import ArrayPrior
-from dmatorch.system import QAM, ResourceGrid, as_dma
+from dmatorch.receivers.priors import BUILT_IN, ArrayPrior
+from dmatorch.system import QAM, ResourceGrid
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.training import default_shape
@@ -55,7 +54,6 @@ class Options:
     num_iterations: int | Sequence[int] | None = None
     rank_one: bool | None = None
     prior: str | torch.nn.Module | None = None
-    prior_options: Mapping[str, Any] | None = None
     baselines: Collection[str] | None = None
     code_rate: float | None = None
     snr_db: Sequence[float] | None = None
@@ -70,17 +68,13 @@ class Options:
         """Refuse a bad value before the training, not after it."""
         check_limit("num_runs", self.num_runs, "frames")
         check_limit("num_steps", self.num_steps, "steps")
-        if self.num_states is not None:
-            check_limit("num_states", self.num_states, "states")
-        if self.snr_db is not None and len(self.snr_db) == 0:
-            raise ValueError("snr_db must hold at least one SNR")
-        for level in [10] if self.snr_db is None else self.snr_db:
-            Setting(snr_db=float(level), phase_error=self.phase_error or 0.0)
+        for level in [10] if self.snr_db is None else list(self.snr_db) or [np.nan]:
+            Setting(
+                snr_db=float(level), num_states=32 if self.num_states is None else self.num_states
+            )
         names = self.baselines
         if names is not None and (not names or not set(names) <= set(BASELINES)):
             raise ValueError(f"baselines must list some of {', '.join(BASELINES)}, got {names!r}")
-        if self.prior_options and not isinstance(self.prior, str):
-            raise ValueError("prior_options are for a prior that is named; give prior too")
         if self.receiver is not None and (fixed := self._new_receiver_options()):
             raise ValueError(f"{fixed[0]} is fixed by the receiver; leave it out")
 
@@ -95,48 +89,33 @@ class Options:
     @property
     def has_own_prior(self) -> bool:
         """Whether `prior` is the user's module or its import path."""
-        return self.prior is not None and self.prior not in PRIORS
+        return self.prior is not None and self.prior not in BUILT_IN
 
-    def own_prior(self, dma: DMA | None) -> torch.nn.Module:
-        """A new instance of the user's prior. One that needs an argument is given the array."""
+    def own_prior(self) -> torch.nn.Module:
+        """A new instance of the user's prior."""
         if isinstance(self.prior, torch.nn.Module):
             return copy.deepcopy(self.prior)
         try:
-            make = pkgutil.resolve_name(str(self.prior))
-            signature = inspect.signature(make)
+            prior = pkgutil.resolve_name(str(self.prior))()
         except (ImportError, AttributeError, TypeError, ValueError) as error:
             raise ValueError(
-                f"prior must be one of {', '.join(PRIORS)}, or the import path of a class, such "
-                f"as my_priors.Ridge; {self.prior!r} is neither ({error})"
+                f"prior must be one of {', '.join(BUILT_IN)}, or the import path of a class or "
+                f"function that takes no arguments; {self.prior!r} fails with: {error}"
             ) from error
-        keywords = dict(self.prior_options or {})
-        for arguments in [()] if dma is None else [(), (dma,)]:
-            try:
-                signature.bind(*arguments, **keywords)
-                break
-            except TypeError as error:
-                reason = error
-        else:
-            raise ValueError(f"{self.prior} cannot be built: {reason}; see prior_options")
-        if not isinstance(prior := make(*arguments, **keywords), torch.nn.Module):
+        if not isinstance(prior, torch.nn.Module):
             raise ValueError(f"{self.prior} must give an nn.Module, got {type(prior).__name__}")
         return prior
 
     def given_receiver(self) -> Any:
         """The user's receiver, or None."""
-        if self.receiver is None or isinstance(self.receiver, Receiver):
-            return self.receiver
-        if isinstance(self.receiver, torch.nn.Module):
+        if isinstance(self.receiver, str | os.PathLike):
+            return load_receiver(
+                self.receiver, prior=self.own_prior() if self.has_own_prior else None
+            )
+        if not isinstance(self.receiver, Receiver | None):
             kind = type(self.receiver).__name__
-            raise TypeError(f"receiver must be a layer of dmatorch, got {kind}")
-        if not self.has_own_prior:
-            return load_receiver(self.receiver)
-        record = read_record(self.receiver)
-        known, dma = stored_trained_for(record.get(CHECKPOINT_KEY, record)), None
-        if known.shape is not None:
-            link = {x: (known.link or {}).get(x) for x in ("spacing", "carrier_frequency")}
-            dma = as_dma(known.shape, waveguide=known.waveguide, **link)
-        return load_receiver(self.receiver, prior=self.own_prior(dma))
+            raise TypeError(f"receiver must be a layer of dmatorch or its file, got {kind}")
+        return self.receiver
 
     def link(self, receiver: Any) -> dict[str, Any]:
         """The keywords of `FrameDataModule`, and `phase_error`.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -179,7 +178,7 @@ def _nmse(results: Results) -> Figure:
     _factors(results, medians, "first_row_db_median", _RECEIVERS)
     _factors(results, oracle, "oracle_scaling_db", _RECEIVERS)
     _factors(results, oracle, "true_factor_db", (DATA_ORACLE, PILOT_ORACLE))
-    plot_sweep(results, ax=joint, methods=_RECEIVERS, styles=_solid(), legend=False)
+    plot_sweep(results, ax=joint, methods=_RECEIVERS, legend=False)
     for metric, method, label, dashes in (
         ("cramer_rao_db", PROPOSED, "Cramér-Rao bound, random F", "--"),
         ("lorentzian_bound_db", PROPOSED, "all pilots, best Lorentzian F, same noise", "-."),
@@ -223,7 +222,3 @@ def _effort(results: Results) -> Figure:
         plot_sweep(results, metric, ax=ax, methods=_RECEIVERS)
     axes[0].set_ylim(bottom=0)
     return figure
-
-
-def _solid() -> dict[str, dict[str, Any]]:
-    return {name: {"linestyle": "-"} for name in _RECEIVERS}

@@ -16,7 +16,6 @@ from dmatorch.analysis import (
     all_pilots_error,
     cramer_rao_bound,
     lorentzian_bound,
-    noise_gain,
 )
 from dmatorch.evaluation import (
     COLOURS,
@@ -32,11 +31,10 @@ from dmatorch.evaluation import (
     plot_sweep,
 )
 from dmatorch.receivers import DMAParafacReceiver, Estimate, als, closed_form
-from dmatorch.system import Sensing, as_sensing, designs
+from dmatorch.system import Sensing, designs
 from dmatorch.system.channels import IIDChannels
 from dmatorch.workflows._comparisons._bench import PRIOR_RATE, Bench, is_limited
-from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables, predicted
-from dmatorch.workflows._comparisons._options import PRIORS
+from dmatorch.workflows._comparisons._comparison import Comparison, full_tables, usual_figures
 
 ONE_F = "it needs one F for all subcarriers"
 _ALS, _RANDOM, _DFT = "classical ALS", "random F", "DFT-phase F"
@@ -65,7 +63,7 @@ def compare_unrolled(bench: Bench) -> Comparison:
     short = _short_link(bench, _SHORT_DEPTHS, levels)
     figure, axes = new_figure(1, 2 if short is None else 3)
     _draw_over_snr(axes[0], axes[1], results, shown, list(matrices), styles)
-    details = [*full_tables(results, "ser"), _matrix_facts(matrices)]
+    details = full_tables(results, "ser")
     if short is not None:
         last = [row for row in short[1].rows if row["snr_db"] == levels[-1]]
         _draw_over_depth(axes[2], Results("num_iterations", last), short[0], loc="center right")
@@ -75,8 +73,7 @@ def compare_unrolled(bench: Bench) -> Comparison:
         receiver,
         summary=[_answer(results, shown, list(matrices), levels, short)],
         details=details,
-        figures={"nmse": figure, "ser": curves(results, "ser", styles=styles)}
-        | predicted(results, styles),
+        figures=usual_figures(results, styles) | {"nmse": figure},
         more_results={} if short is None else {"short": short[1]},
     )
 
@@ -85,29 +82,21 @@ def compare_depths(bench: Bench) -> Comparison:
     """NMSE against the number of iterations; without a prior, beside a link where they pay."""
     depths, levels = bench.options.depths, [10] if bench.options.snr_db is None else bench.levels
     layers = _layers_by_depth(bench, depths)
-    results = _over_depth(bench, layers, levels)
     best = bench.given or bench.best("Choosing the depth", list(layers.values()))
-    short = _short_link(bench, depths, levels)
-    figure, axes = new_figure(1, 1 if short is None else 2)
-    _draw_over_depth(axes[0], results, f"{bench.num_states} states")
-    summary, details = (
-        [results.table()],
-        [results.table("nmse_db_median"), results.table("seconds")],
-    )
-    if short is not None:
-        _draw_over_depth(axes[1], short[1], short[0])
-        summary.append(f"{short[0]}\n{short[1].table()}")
-    if bench.given is None:
-        summary.append(
-            f"The saved receiver has the best depth in validation: {best.num_iterations}."
-        )
+    links = [(f"{bench.num_states} states", results := _over_depth(bench, layers, levels))]
+    if short := _short_link(bench, depths, levels):
+        links.append(short)
+    figure, axes = new_figure(1, len(links))
+    for ax, (title, one) in zip(axes, links, strict=True):
+        _draw_over_depth(ax, one, title, loc="upper center", bbox_to_anchor=(0.5, -0.17))
+    summary = [f"{title}: {one.table()}" for title, one in links]
     return bench.report(
         results,
         best,
-        summary=summary,
-        details=details,
+        summary=[*summary, f"The saved receiver has depth {best.num_iterations}."],
+        details=[f"{title}: {one.table('nmse_db_median')}" for title, one in links],
         figures={"nmse": figure},
-        more_results={} if short is None else {"short": short[1]},
+        more_results={"short": short[1]} if short else {},
     )
 
 
@@ -194,21 +183,15 @@ def _title(kind: str) -> str | None:
     return kind if kind == _ALS else None
 
 
-def _layers_by_depth(bench: Bench, depths: Any, **defaults: Any) -> dict[int, Any]:
+def _layers_by_depth(bench: Bench, depths: Any) -> dict[int, Any]:
     """The given receiver at each depth; or new ones, all trained alike from one start."""
-    if bench.options.prior in PRIORS:
-        defaults["design"] = True
-    start, layers = bench.receiver(num_steps=1, **defaults), {}
+    start, layers = bench.receiver(num_steps=1, design=bench.options.prior is not None), {}
     for depth in depths:
         layers[depth] = layer = copy.deepcopy(start)
         layer.num_iterations = depth
         if bench.given is None:
-            layers[depth] = bench.learn(
-                f"Learning F at depth {depth}",
-                layer,
-                learning_rate=0.1 if layer.prior is None else 0.05,
-                prior_learning_rate=PRIOR_RATE if bench.options.has_own_prior else 0,
-            )
+            rate = PRIOR_RATE if bench.options.has_own_prior else 0
+            layers[depth] = bench.learn(f"Depth {depth}", layer, prior_learning_rate=rate)
     return layers
 
 
@@ -241,12 +224,9 @@ def _over_depth(bench: Bench, layers: dict[int, Any], levels: list[float]) -> Re
     for level in levels:
         axis = {"over": "num_iterations", "values": list(layers)}
         for row in bench.sweep(methods, setting=bench.setting(snr_db=level), **axis).rows:
-            rows.append(row | {"method": _at(row["method"], level, levels)})
+            suffix = f", {level:g} dB" if len(levels) > 1 else ""
+            rows.append(row | {"method": row["method"] + suffix})
     return Results("num_iterations", rows)
-
-
-def _at(method: str, level: float, levels: list[float]) -> str:
-    return method if len(levels) == 1 else f"{method}, {level:g} dB"
 
 
 def _short_link(bench: Bench, depths: Any, levels: list[float]) -> tuple[str, Results] | None:
@@ -351,24 +331,5 @@ def _draw_over_snr(
 def _draw_over_depth(ax: Axes, results: Results, title: str, **legend: Any) -> None:
     styles = {x: {"linestyle": ":" if _RANDOM in x else "-"} for x in results.methods}
     plot_sweep(results, ax=ax, styles=styles, legend=False)
-    add_legend(ax, ax, **legend or {"loc": "upper center", "bbox_to_anchor": (0.5, -0.17)})
+    add_legend(ax, ax, **legend)
     ax.set_title(title, fontsize=10)
-
-
-@torch.no_grad()
-def _matrix_facts(matrices: dict[str, dict[str, Any]]) -> str:
-    """The power of each fixed F, and how near it comes to the best one."""
-    lines = []
-    for name, matrix in matrices.items():
-        if isinstance(F := matrix["training_matrix"], str):
-            continue
-        if matrix.get("dma") is not None:
-            F = matrix["dma"](F)
-        gain = float(noise_gain(F.to("cpu").to(torch.complex128)))
-        line = f"{name}: mean |f|² = {power(as_sensing(F).weights).mean():.3f}"
-        line += f", tr((FᴴF)⁻¹) = {gain:.4f}"
-        if isinstance(F, torch.Tensor) and math.isfinite(gain):
-            gap = 10 * math.log10(gain / lorentzian_bound(*F.shape))
-            line += f", {gap:+.3f} dB from the Lorentzian bound"
-        lines.append(line)
-    return "\n".join(lines)
