@@ -14,6 +14,7 @@ from dmatorch.files._capture import open_capture as open_capture
 from dmatorch.files._channels import Examples as Examples
 from dmatorch.files._channels import read_examples as read_examples
 from dmatorch.files._channels import write_channels as write_channels
+from dmatorch.files._export import export_precoder as export_precoder
 from dmatorch.files._export import export_receiver as export_receiver
 from dmatorch.files._receivers import CHECKPOINT_KEY as CHECKPOINT_KEY
 from dmatorch.files._receivers import read_record as read_record

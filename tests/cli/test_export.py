@@ -5,9 +5,12 @@ import pytest
 import torch
 
 import dmatorch
+from dmatorch.analysis.beamforming import precode
 from dmatorch.cli import main
 from dmatorch.files import read_array, write_arrays
-from dmatorch.files.hardware import read_dma
+from dmatorch.files.hardware import read_dma, write_dma
+from dmatorch.system.channels import RecordedChannels
+from dmatorch.workflows import estimate_capture
 
 BEAMFORMERS = {
     "lorentzian": lambda g: dmatorch.LorentzianBeamformer(6, 3, generator=g),
@@ -139,3 +142,93 @@ def test_weights_for_each_subcarrier_are_not_passed_off_as_f(capsys):
     assert main(["export", "rx.pt", "--out", "f.npz"]) == 0
     assert "No F" in capsys.readouterr().out
     np.testing.assert_array_equal(np.load("f.npz")["applied_weights"], weights)
+
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+TWO_CHAINS = dmatorch.DMA(
+    (2, 4),
+    num_chains=2,
+    waveguide=dmatorch.waveguide_response((2, 4)),
+    bits=2,
+    biases=[0.0, 1.0, 2.5, 5.0],
+)
+
+
+@pytest.fixture
+def H():
+    """Three pairs of users, in h.npy beside the array a.yaml."""
+    write_dma(TWO_CHAINS, "a.yaml")
+    H = torch.randn(6, 3, 8, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    np.save("h.npy", H)
+    return H
+
+
+def sum_rates(G, biases, digital, noise):
+    """From what a controller would load: the biases and the digital precoder."""
+    f = TWO_CHAINS.table.numpy()[np.searchsorted(TWO_CHAINS.biases.numpy(), biases)]
+    sent = f[:, None, :, None] * digital.repeat(4, axis=2)
+    heard = abs(np.einsum("bukn,bknv->bkuv", G.numpy(), sent)) ** 2
+    own = np.einsum("bkuu->bku", heard)
+    return np.log2(1 + own / (heard.sum(-1) - own + noise)).mean(1).sum(-1)
+
+
+def best_rates(G, noise):
+    return precode(G, TWO_CHAINS, noise_variance=noise).rates(G, noise_variance=noise).sum(-1)
+
+
+@pytest.mark.parametrize("out", ["d.mat", "d.csv"])
+def test_data_states_serve_a_channel_files_users(H, out):
+    assert (
+        main(f"export h.npy --array a.yaml --users 2 --noise-variance 0.1 --out {out}".split()) == 0
+    )
+    biases, digital = (
+        read_array(f"d_{name}.csv") if out == "d.csv" else read_array(out, name)
+        for name in ("biases", "digital")
+    )
+    G = (H * TWO_CHAINS.waveguide).view(3, 2, 3, 8)
+    found = sum_rates(G, biases.numpy(), digital.reshape(3, 3, 2, 2).numpy(), 0.1)
+    np.testing.assert_allclose(found, best_rates(G, 0.1), rtol=1e-3)
+
+
+def test_data_states_follow_a_results_users_and_noise(H, capsys):
+    grid, generator = dmatorch.ResourceGrid.block(2, 3, 8), torch.Generator().manual_seed(0)
+    scenario = dmatorch.Scenario(
+        channels=RecordedChannels(H), grid=grid, waveguide=TWO_CHAINS.waveguide
+    )
+    frames = scenario.frames_for(H, generator=generator)
+    sensing = TWO_CHAINS(TWO_CHAINS.elements.random((12, 8), generator))
+    y, noise = dmatorch.simulate(frames, sensing, 30, generator=generator)
+    y[2] = 0
+    estimate_capture(y, sensing, grid, constellation=scenario.constellation).save("r.mat")
+    assert main(["export", "r.mat", "--array", "a.yaml", "--out", "d.npz"]) == 0
+    assert "2 of 6 users get no power" in capsys.readouterr().out
+    file, G, noise = np.load("d.npz"), frames.effective_channel, noise[0].item()
+    found = sum_rates(G, file["biases"], file["digital"], noise)
+    assert (found[:2] > 0.9 * best_rates(G, noise)[:2].numpy()).all()
+    assert found[2] == 0
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("h.npy --noise-variance 1", "describe it in --array"),
+        ("h.npy --array a.yaml", "give --noise-variance"),
+        ("h.npy --array a.yaml --noise-variance 1 --users 4", "not groups of 4"),
+        ("h.npy --array a.yaml --noise-variance 1 --axes BNK", "h.npy does not suit a.yaml"),
+        ("gap.npy --array a.yaml --noise-variance 1", "none all zero"),
+        ("rx.pt --users 2", "need a result or channels"),
+    ],
+)
+def test_data_states_that_cannot_be_made_are_refused(H, capsys, flags, message):
+    np.save("gap.npy", H * torch.arange(6).view(6, 1, 1))
+    assert main(f"export {flags} --out d.npz".split()) == 1
+    assert message in capsys.readouterr().err
+    assert not Path("d.npz").exists()
+
+
+def test_an_earlier_export_of_data_states_opens():
+    path = FIXTURES / "export_v1_data.npz"  # Two users, who each hear one of two waveguides.
+    assert read_array(path, "state_indices").tolist() == [[0, 0, 0, 0]]
+    np.testing.assert_allclose(
+        read_array(path, "digital").abs()[0, 0], np.eye(2) / 2**0.5, atol=1e-6
+    )
