@@ -1,0 +1,232 @@
+"""What estimates are worth on a downlink: the users' sum rate, net of training."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import torch
+
+from dmatorch._core.linalg import nonzero, power
+from dmatorch.analysis import Truth
+from dmatorch.analysis.beamforming import Precoder, data_weights, precode, rate_metrics, with_users
+from dmatorch.evaluation import LIMIT_STYLE, Method, Results, Setting
+from dmatorch.receivers import Estimate, OFDMReceiver, closed_form
+from dmatorch.system import DMA
+from dmatorch.workflows._comparisons._bench import Bench
+from dmatorch.workflows._comparisons._comparison import Comparison, curves
+from dmatorch.workflows._comparisons._tracking import LineUp as TrackingLineUp
+
+_OURS, _USUAL, _SWEPT = "precode", "usual mapping and zero forcing", "beam sweeping"
+_REGULARISERS = (0.25, 1, 4, 16)  # Of U times the noise.
+_CODEBOOK_EXAMPLES, _CODEBOOK_ROUNDS = 256, 8
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _Swept(Estimate):
+    """The `weights` that a sweep chose, and the least G that explains what they measured."""
+
+    weights: torch.Tensor
+
+
+def compare_rates(bench: Bench) -> Comparison:
+    """Net rate against the SNR and the states; for users who move, against their speed."""
+    P, T, coherence = bench.num_states, bench.scenario.num_symbols, bench.options.coherence
+    if coherence <= P * T:
+        raise ValueError(f"{P} states of {T} symbols leave nothing of a coherence of {coherence:g}")
+    bench.notes.append(f"Training takes P x {T} of every {coherence:g} symbols; oracles need none")
+    level = min(bench.levels, key=lambda x: abs(x - 10))
+    measure = _against_states if bench.data.sequence_length is None else _against_speed
+    receiver, sweeps = measure(bench, level)
+    results = sweeps["net_rate"]
+    oracles = zip(results.methods[-3:], (":", "--", "-"), strict=True)
+    styles = {name: LIMIT_STYLE | {"linestyle": dashes} for name, dashes in oracles}
+    return bench.report(
+        results,
+        receiver,
+        summary=[each.table("net_rate") for each in sweeps.values()],
+        details=[results.table(x) for x in ("sum_rate", "least_rate", "radiated_power")],
+        figures={name: curves(each, "net_rate", styles) for name, each in sweeps.items()},
+        more_results={name: each for name, each in sweeps.items() if each is not results},
+    )
+
+
+def _against_states(bench: Bench, level: float) -> tuple[Any, dict[str, Results]]:
+    """Against the SNR, and at one SNR against the states, from one to twice a chain's elements."""
+    receiver = bench.receiver(snr_db=(bench.levels[0], bench.levels[-1]))
+    line_up = _LineUp(bench, receiver)
+
+    def methods(setting: Setting) -> list[Method]:
+        return [
+            line_up.method(f"{_OURS}, random F", receiver, training_matrix="random"),
+            line_up.method(f"{_USUAL}, random F", receiver, _usual, training_matrix="random"),
+            line_up.sweeping(setting.num_states),
+            *line_up.oracles(),
+        ]
+
+    own = line_up.method(f"{_OURS}, learned F", receiver)
+    on_chain = bench.dma.num_elements // bench.dma.num_chains
+    most = bench.options.coherence / bench.scenario.num_symbols
+    counts = {bench.num_states, *(2**i for i in range(on_chain.bit_length() + 1))}
+    counts = {P for P in counts if P < most and (P >= on_chain or receiver.prior is not None)}
+    states = {
+        "over": "num_states",
+        "values": sorted(counts),
+        "setting": bench.setting(snr_db=level),
+    }
+    return receiver, {
+        "net_rate": bench.sweep([own, *methods(bench.setting())]),
+        "states": bench.sweep(methods, **states),
+    }
+
+
+def _against_speed(bench: Bench, level: float) -> tuple[Any, dict[str, Results]]:
+    """Each frame's true channel is served with what was known at the frame before it."""
+    tracking, P = TrackingLineUp(bench), bench.num_states
+    line_up = _LineUp(bench, receiver := tracking.tracker(P))
+    chosen = partial(line_up.method, receiver=receiver, training_matrix="chosen")
+    methods = [
+        chosen(f"{_OURS}, predicted channel", source=_predicted),
+        chosen(f"{_OURS}, last estimate", source=_last),
+        line_up.method(f"{_OURS}, no memory", tracking._learned(P), source=_last),
+        chosen(f"{_USUAL}, predicted channel", precoder=_usual, source=_predicted),
+        line_up.sweeping(P, source=_last),
+        *line_up.oracles(),
+    ]
+    bench.notes.append("Data are sent one frame interval after the last training")
+    if speeds := bench.options.speed:
+        setting = partial(tracking.setting, snr_db=level)
+        axis = {"over": "speed_kmh", "values": speeds, "setting": setting}
+    else:  # Recorded sequences have the speed that they have.
+        axis = {"setting": tracking.setting(None)}
+    return receiver, {"net_rate": bench.sweep(methods, batch_size=bench.frames_at_once(16), **axis)}
+
+
+class _LineUp:
+    """The methods. All but the oracles spend the same states and symbols on training."""
+
+    def __init__(self, bench: Bench, receiver: Any) -> None:
+        self.bench, self.receiver = bench, receiver
+        self.dma = (bench.hardware_of(receiver) or bench.dma).joined(bench.dma)
+        self.codebook = cache(partial(_codebook, bench.data.example_channels(), self.dma))
+
+    def method(
+        self,
+        name: str,
+        receiver: Any,
+        precoder: Callable[..., Precoder] = precode,
+        *,
+        source: Callable[[Estimate, Truth], Estimate | None] = lambda estimate, _: estimate,
+        **options: Any,
+    ) -> Method:
+        """`precoder` works on the estimate that `source` picks; by default the frame's own."""
+
+        def design(estimate: Estimate, truth: Truth) -> Precoder | None:
+            if (known := source(estimate, truth)) is None:
+                return None
+            G = with_users(known.effective_channel, truth)
+            kept = {"weights": known.weights} if isinstance(known, _Swept) else {}
+            if precoder is _fully_digital:
+                kept = {"waveguide": truth.frames.waveguide}
+            return precoder(G, self.dma, noise_variance=truth.noise_variance, **kept)
+
+        coherence = None if options.get("oracle") else self.bench.options.coherence
+        options.setdefault("dma", self.dma)
+        return Method(name, receiver, metrics=rate_metrics(design, coherence), **options)
+
+    def sweeping(self, num_states: int, **options: Any) -> Method:
+        """Beam sweeping through a codebook that is fitted to the training channels."""
+        F, scenario = self.codebook(num_states), self.bench.scenario
+        if scenario.grid is None:  # It has no use for data, so all its symbols are pilots.
+            options["pilots"] = F.new_ones(scenario.num_symbols)
+        return self.method(_SWEPT, partial(_sweep, F, self.dma), training_matrix=F, **options)
+
+    def oracles(self) -> list[Method]:
+        """The three methods that are told the channels."""
+        options = {"training_matrix": "random", "dma": self.dma.ideal(), "oracle": True}
+        return [
+            self.method(f"{_USUAL}, true channels", _told, _usual, **options),
+            self.method(f"{_OURS}, true channels", _told, **options),
+            self.method("fully digital, same radiated power", _told, _fully_digital, **options),
+        ]
+
+
+def _last(_: Estimate, truth: Truth) -> Estimate | None:
+    return truth.previous
+
+
+def _predicted(_: Estimate, truth: Truth) -> Estimate | None:
+    last = truth.previous
+    return last and replace(last, effective_channel=last.belief.mean)
+
+
+def _told(y: torch.Tensor, *_: Any, truth: Truth) -> Estimate:
+    zeros = y.real.new_zeros(len(y))
+    return Estimate(
+        effective_channel=truth.frames.effective_channel,
+        symbols=truth.frames.symbols,
+        residual=zeros,
+        iterations=zeros,
+        valid=zeros == 0,
+    )
+
+
+def _usual(G: torch.Tensor, dma: DMA, *, noise_variance: torch.Tensor) -> Precoder:
+    """The chains go to the users in turn, and take the phases of their matched beams.
+
+    Zero forcing follows, with equal powers and each frame's best regulariser.
+    """
+    U, C = G.shape[1], dma.num_chains
+    chains = torch.arange(C, device=G.device)
+    beams = torch.linalg.svd(G, full_matrices=False).Vh[:, :, 0].unflatten(-1, (C, -1))
+    f = dma.elements.best(beams[:, chains % U, chains].flatten(1))
+    h = dma(f.unsqueeze(1)).apply(G.transpose(0, 1)).permute(1, 2, 0, 3).to(torch.complex128)
+    ridges = U * torch.outer(noise_variance.new_tensor(_REGULARISERS), noise_variance)
+    gram = h @ h.mH + ridges[..., None, None, None] * torch.eye(U, device=G.device)
+    digital = torch.linalg.solve(gram, h.expand(len(ridges), *h.shape)).mH
+    digital = (digital / nonzero(U * power(digital).sum(-2, keepdim=True)).sqrt()).to(G)
+    best = Precoder(f, digital, dma).rates(G, noise_variance=noise_variance).sum(-1).argmax(0)
+    return Precoder(f, digital[best, torch.arange(len(G), device=G.device)], dma)
+
+
+def _fully_digital(
+    G: torch.Tensor, dma: DMA, *, noise_variance: torch.Tensor, waveguide: torch.Tensor
+) -> Precoder:
+    """A chain at every element, as weights that undo m, radiating what `precode` does."""
+    radiated = precode(G, dma, noise_variance=noise_variance).radiated_power
+    weights = radiated.sqrt().unsqueeze(-1) * waveguide.conj() / nonzero(power(waveguide))
+    array = DMA(dma.shape, waveguide=dma.waveguide, num_chains=dma.num_elements)
+    return precode(G, array, noise_variance=noise_variance, weights=weights)
+
+
+def _codebook(examples: torch.Tensor, dma: DMA, num_states: int) -> torch.Tensor:
+    """The beams `(P, N)` whose best one has the most gain on each chain, by Lloyd's algorithm."""
+    ideal, rows = dma.ideal(), examples[:_CODEBOOK_EXAMPLES, examples.shape[1] // 2]
+    F = data_weights(rows[torch.arange(num_states) % len(rows), None], dma=ideal)
+    for _ in range(_CODEBOOK_ROUNDS):
+        gains = power(ideal(F).apply(rows)).unflatten(-1, (num_states, -1))
+        nearest = gains == gains.amax(1, keepdim=True)
+        served = rows.unflatten(-1, (1, dma.num_chains, -1)) * nearest.unsqueeze(-1)
+        F = data_weights(served.flatten(-2).transpose(0, 1), dma=ideal, num_iterations=5)
+    return F
+
+
+def _sweep(F: torch.Tensor, dma: DMA, y: torch.Tensor, sensing: Any, pilots: Any) -> Estimate:
+    """Measure every beam. The chains go to the users in turn, and keep their strongest one."""
+    each = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+    if torch.is_tensor(pilots):
+        measured = closed_form(y, each, pilots)
+    else:
+        measured = OFDMReceiver(each, pilots, 0)(y)
+    P, C = sensing.num_states, sensing.num_chains
+    h = measured.effective_channel.reshape(len(y), -1, y.shape[1], P, C)
+    chains = torch.arange(C, device=y.device)
+    best = power(h).sum(2).mT[:, chains % h.shape[1], chains].argmax(-1)
+    weights = F.to(y).view(P, C, -1)[best, chains].flatten(1)
+    heard = h.transpose(0, 1).take_along_dim(best[None, :, None, None], -2).squeeze(-2)
+    applied = dma(weights.unsqueeze(1))
+    norms = applied.apply(applied.adjoint(torch.ones_like(heard))).real
+    G = applied.adjoint(heard / nonzero(norms)).transpose(0, 1)
+    found = {x: getattr(measured, x) for x in ("symbols", "residual", "iterations", "valid")}
+    shape = measured.effective_channel.shape[:-1]
+    return _Swept(effective_channel=G.reshape(*shape, -1), weights=weights, **found)
