@@ -66,17 +66,13 @@ def _against_states(bench: Bench, level: float) -> tuple[Any, dict[str, Results]
 
     own = line_up.method(f"{_OURS}, learned F", receiver)
     on_chain = bench.dma.num_elements // bench.dma.num_chains
+    least = on_chain if receiver.prior is None else 1
     most = bench.options.coherence / bench.scenario.num_symbols
     counts = {bench.num_states, *(2**i for i in range(on_chain.bit_length() + 1))}
-    counts = {P for P in counts if P < most and (P >= on_chain or receiver.prior is not None)}
-    states = {
-        "over": "num_states",
-        "values": sorted(counts),
-        "setting": bench.setting(snr_db=level),
-    }
+    values, setting = sorted(P for P in counts if least <= P < most), bench.setting(snr_db=level)
     return receiver, {
         "net_rate": bench.sweep([own, *methods(bench.setting())]),
-        "states": bench.sweep(methods, **states),
+        "states": bench.sweep(methods, over="num_states", values=values, setting=setting),
     }
 
 
