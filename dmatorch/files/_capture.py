@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from dmatorch._core.limits import check_limit, check_size
+from dmatorch._core.limits import check_size
 from dmatorch._core.paths import StrPath
 from dmatorch.files._array_file import ArrayFile, Names, read_array
 from dmatorch.files._columns import parse_number
@@ -49,14 +49,11 @@ class Capture:
         self._chains = C if "C" in axes else None
         samples = f"P = {P}, C = {C}" if self._chains else f"P = {P}"
         self._layout = f"under --axes {axes}, {path} has B = {B}, K = {K}, T = {T}, {samples}"
-        if P == 1 and axes == "BKTP":
-            raise ValueError(
-                f"{self._layout}; for a single frame give --axes KTP, and if P really is 1, "
-                "--axes BKT"
-            )
         if not B:
             raise ValueError(f"{path} holds no frames")
         check_size(f"a frame of {path} under --axes {axes}", subcarriers=K, symbols=T, states=P)
+        if P == 1 and axes == "BKTP":
+            raise ValueError(f"{self._layout}; for one frame give --axes KTP, for one state BKT")
         if not self.frames[:0].is_complex():
             raise ValueError(f"Y in {path} holds real numbers; save the samples as I + 1j * Q")
 
@@ -84,12 +81,14 @@ class Capture:
                 f"{self._path} has no variable F; name it with --f-variable, or give "
                 "--training-matrix FILE or --receiver FILE"
             )
-        check_limit(
-            f"N, the count of columns in F from {source},", sensing.num_elements, "elements"
-        )
         described = receivers if isinstance(receivers, Sensing) else None
         chains = self._chain_options(dma or described)
-        self._check_sizes(sensing, chains.get("num_chains", 1), source)
+        C, (P, N) = chains.get("num_chains", 1), sensing.weights.shape[-2:]
+        if self.frames.shape[-1] != P * C:
+            raise ValueError(
+                f"F from {source} has {P} rows of {N} weights for {C} chain(s), but "
+                f"{self._layout}; check --axes and --chains, or transpose F"
+            )
         sensing = replace(sensing, waveguide=getattr(described, "waveguide", None), **chains)
         if own is not None:
             self._check_own(own, sensing, source, table)
@@ -205,22 +204,16 @@ class Capture:
         if own and file.read(variable).is_complex():
             values = None  # The flags describe the other file.
         stored, _ = file._weights(variable, None, None if values == "states" else values)
-        if values is None and stored.numel() and not stored.is_complex():
-            raise ValueError(
-                f"F in {path} holds real numbers; say what they are with --values weights, "
-                "phases (radians), degrees or states"
-            )
-        stated = (
-            None if own and len(self._flags.f_axes or "") != stored.ndim else self._flags.f_axes
-        )
+        stated = self._flags.f_axes
+        if own and len(stated or "") != stored.ndim:
+            stated = None
         axes = self._matrix_axes(file, path, stored.shape, stated)
         finite = stored.isfinite() | ("B" not in axes)  # One frame's bad F stops no other frame.
         stored = stored.where(finite, torch.zeros_like(stored))
-        F = (
-            _looked_up(stored, file, path, table)
-            if values == "states"
-            else as_weights(stored, path, values)
-        )
+        if values == "states":
+            F = _looked_up(stored, file, path, table)
+        else:
+            F = as_weights(stored, path, values)
         F = F.where(finite, torch.nan).permute([axes.index(a) for a in "BKPN" if a in axes])
         return Sensing(F, per_subcarrier="K" in axes)
 
@@ -235,19 +228,13 @@ class Capture:
         axes = stated or (f"{extra}PN" if first else f"PN{extra[::-1]}")
         if sorted(axes) not in [sorted(f"{more}PN") for more in ("", "B", "K", "BK")]:
             raise ValueError(f"--f-axes must have P and N, and may have B and K, got {axes!r}")
-        each = "{} for one F a frame, {} for one a subcarrier".format(
-            *(("BPN", "KPN") if first else ("PNB", "PNK"))
-        )
         if len(shape) != len(axes) or ("B" in axes and shape[axes.index("B")] != B):
             raise ValueError(
                 f"F in {path} has shape {tuple(shape)}, read as {axes}, but {self._layout}; state "
-                f"its axes with --f-axes: {each}"
+                "its axes with --f-axes"
             )
         if not stated and by_subcarrier is None and extra == "B" and B == K > 1:
-            raise ValueError(
-                f"{path} has an F for each of {B} frames or of as many subcarriers; say which "
-                f"with --f-axes: {each}"
-            )
+            raise ValueError(f"F in {path} could be one a frame or one a subcarrier; give --f-axes")
         return axes
 
     def _chain_options(self, described: DMA | Sensing | None) -> dict[str, Any]:
@@ -268,48 +255,19 @@ class Capture:
                 found[name] = next(iter(claims.values()))
         return found
 
-    def _check_sizes(self, sensing: Sensing, C: int, source: str) -> None:
-        (_, K, T, M), (P, N) = self.frames.shape, sensing.weights.shape[-2:]
-        if sensing.num_subcarriers not in (None, K):
-            raise ValueError(
-                f"F from {source} is for K = {sensing.num_subcarriers}, but {self._layout}"
-            )
-        if P * C == M:
-            return
-        hints = {
-            "transpose F, ": N * C == M and source != "the receiver",
-            f"for {M // P} chains give --chains {M // P}, ": C == 1 and M % P == 0 == N % (M // P),
-            "for frames last give --axes KTPB, ": P * C == T and self._axes == "BKTP",
-            "for states second give --axes KPT or TPK, ": P * C == T and self._axes == "KTP",
-            "for states first give --axes PTK or PKT, ": P * C == K and self._axes == "KTP",
-        }
-        advice = "".join(f"{hint}or " for hint, applies in hints.items() if applies)
-        raise ValueError(
-            f"F from {source} is {P} x {N}, which on {C} chain(s) gives {P * C} samples, but "
-            f"{self._layout}; {advice}check --axes, and that the frames were sent with this F"
-        )
-
     def _check_own(self, name: str, used: Sensing, source: str, table: torch.Tensor | None) -> None:
         """A named file may correct the capture's F, or replace it if the frames can check that."""
         own = self._weights(self.file, self._path, name, table)
         a, b = (F.weights if F.per_subcarrier else F.weights.unsqueeze(-3) for F in (own, used))
-        gap, how = 1.0, f"is {' x '.join(map(str, own.weights.shape))}"
+        gap = 1.0
         if a.shape[-2:] == b.shape[-2:] and own.num_subcarriers in (None, self.frames.shape[1]):
             gap = float(((a - b).abs().square().nanmean() / b.abs().square().nanmean()).sqrt())
-            how = f"differs by {gap:.1%} (rms)"
         if gap <= _SAME_MATRIX:
             return
-        seen = f"the capture's {name} is not the F from {source}: it {how}"
-        if not self._flags.training_matrix:
-            raise ValueError(
-                f"{seen}. If the frames were sent with the capture's, add --f-variable {name}; if "
-                f"not, save the capture without its {name}"
-            )
-        if gap > _OTHER_MATRIX and used.num_samples <= used.num_elements:
-            raise ValueError(
-                f"{seen}, and with so few states the frames cannot tell which was sent; leave out "
-                f"--training-matrix, or save the capture without its {name}"
-            )
+        seen = f"the capture's {name} differs from the F from {source} by {gap:.1%}"
+        unchecked = gap > _OTHER_MATRIX and used.num_samples <= used.num_elements
+        if unchecked or not self._flags.training_matrix:
+            raise ValueError(f"{seen}; choose it with --f-variable {name}, or take it out")
         warnings.warn(f"{seen}, and was passed over", stacklevel=3)
 
 

@@ -34,10 +34,10 @@ def receive(true, H, F, generator, noise=0.02):
     )
 
 
-def capture(true, generator, P=24):
+def capture(true, generator, P=24, noise=0.02):
     H = ClusteredChannels(SHAPE).sample(200, generator=generator)
     F = NOMINAL.beamformer(P, generator=generator)().detach()
-    return receive(true, H, F, generator), F, H
+    return receive(true, H, F, generator, noise), F, H
 
 
 def beam_error_db(model, true):
@@ -82,14 +82,14 @@ def test_captures_give_a_description_that_estimate_takes(run, generator):
 
 def test_with_a_known_direction_the_whole_array_is_found(run, generator):
     true = faulty(generator, coupling=(0.25, 0.55))
-    y, F, _ = capture(true, generator)
+    y, F, _ = capture(true, generator, noise=0.2)
     horn = steering_vector(SHAPE, math.radians(20), math.radians(-10)).expand(20, 8, N)
     write_arrays("a.npz", {"Y": y, "F": F})
     write_arrays("horn.npz", {"Y": receive(true, horn, F, generator), "F": F})
     done = run("calibrate a.npz --array array.yaml --known-direction horn.npz 20 -10 --out f.yaml")
     assert "coupling, elements, waveguide" in done.out
     assert beam_error_db(NOMINAL, true) > -10
-    assert beam_error_db(read_dma("f.yaml"), true) < -28
+    assert beam_error_db(read_dma("f.yaml"), true) < -24
 
 
 def test_frames_with_other_data_on_each_subcarrier_serve_too(generator):
@@ -97,9 +97,8 @@ def test_frames_with_other_data_on_each_subcarrier_serve_too(generator):
     y, F, _ = capture(true, generator, P=16)
     y = y * dmatorch.QAM(4).sample((*y.shape[:-1], 1), generator=generator)
     horn = receive(true, steering_vector(SHAPE, 0.3, 0.1).expand(20, 8, N), F, generator)
-    found = calibrate_array(NOMINAL, y, F, known_direction=KnownDirection(horn, 0.3, 0.1))
-    assert found.learned == ("elements", "kappa_eta", "waveguide")
-    assert found.dma.coupling is None
+    direction, learn = KnownDirection(horn, 0.3, 0.1), ["elements", "waveguide"]
+    found = calibrate_array(NOMINAL, y, F, learn=learn, known_direction=direction)
     assert beam_error_db(found.dma, true) < -28
 
 

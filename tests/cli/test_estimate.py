@@ -71,10 +71,10 @@ def test_good_data_give_the_true_snr_and_no_warning(run, snr_db, states):
 @pytest.mark.parametrize(
     ("flags", "change", "cause"),
     [
-        ("--axes BTKP", lambda d: {}, "symbols on its K axis"),
+        ("--axes BTKP", lambda d: {}, "symbols on Y's axis K"),
         ("--axes KBTP", lambda d: {}, "check --axes"),
-        ("--axes TKBP", lambda d: {}, "check --axes"),
-        ("", lambda d: {"Y": d.y.permute(1, 2, 3, 0)}, "check --axes"),
+        ("--axes TKBP", lambda d: {}, "axis B"),
+        ("", lambda d: {"Y": d.y.permute(1, 2, 3, 0)}, "axes"),
         ("", lambda d: {"F": d.F.conj().resolve_conj()}, "the conjugate of F fits"),
         ("", lambda d: {"F": d.F.roll(1, 0)}, "order of its rows"),
         ("--pilot-symbols 1,1,1", lambda d: {}, "further from the pilots"),
@@ -90,7 +90,7 @@ def test_a_capture_that_contradicts_the_model_is_refused(run, flags, change, cau
 
 @pytest.mark.parametrize(
     ("flags", "factor", "cause"),
-    [("--noise-variance 0.1", 0, "below --noise-variance"), ("", 0.03, "dmatorch calibrate")],
+    [("--noise-variance 0.1", 0, "dB from --noise-variance"), ("", 0.03, "dmatorch calibrate")],
 )
 def test_a_small_misfit_is_recorded_and_no_error_is_predicted(run, flags, factor, cause):
     d = simulate(40)
@@ -154,7 +154,7 @@ def test_three_axes_are_one_frame_unless_others_are_stated(run):
     assert "--axes KTP" in run("--axes BKTP", status=1, Y=d.y[0], F=d.F, pilots=1).err
     for flags in ("", "--axes KTP"):
         assert error(run(flags).result["effective_channel"], d.G[:1]) < 0.05
-    assert "--axes BTP" in run(status=1, Y=d.y[:, 0], F=d.F, pilots=1).err
+    assert "if K counts frames" in run(status=1, Y=d.y[:, 0], F=d.F, pilots=1).err
 
 
 def test_one_symbol_tells_the_noise_only_with_spare_states(run):
@@ -168,12 +168,13 @@ def test_a_fault_in_some_frames_costs_only_those_even_if_they_are_not_sampled(ru
     monkeypatch.setattr(_misfits, "_CHECKED_FRAMES", 4)
     d = simulate()
     assert "4 of 20 frames checked" in run(Y=d.y, F=d.F, pilots=1).out
-    for frames, said in (([3], "1 of 20 frames are invalid"), ([3, 13, 19], "order of its rows")):
+    for frames, said in (([3], ""), ([3, 13, 19], "order of its rows")):
         y = d.y.clone()
         y[frames] = y[frames].roll(1, -1)
         done = run(Y=y, F=d.F, pilots=1)
         assert np.flatnonzero(~done.result["valid"]).tolist() == frames
         assert said in done.err
+        assert f"{len(frames)} of 20; the first is frame 4" in done.out
 
 
 def test_which_f_is_used(run):
@@ -187,13 +188,13 @@ def test_which_f_is_used(run):
     assert error(done.result["effective_channel"], d.G) < 0.05
     np.save("f.npy", other[:16])
     square = {"Y": d.y[..., :16], "F": d.F[:16], "pilots": 1}
-    assert "cannot tell which" in run("--training-matrix f.npy", status=1, **square).err
+    assert "differs from the F from f.npy" in run("--training-matrix f.npy", status=1, **square).err
     save_receiver(DMAParafacReceiver(other, constellation=QAM(64)), "rx.pt")
     done = run("--receiver rx.pt --f-variable F", Y=d.y, F=d.F, pilots=1)
     assert error(done.result["decisions"], d.s) < 1e-6
 
     np.savetxt("f.csv", (2 * d.F - 1j).angle().rad2deg(), delimiter=",")
-    assert "--values" in run("--training-matrix f.csv", status=1, rx=d.y).err
+    assert "real numbers" in run("--training-matrix f.csv", status=1, rx=d.y).err
     done = run("--training-matrix f.csv --values degrees --pilot-symbols 1 --y-variable rx")
     assert error(done.result["effective_channel"], d.G) < 0.05
 
@@ -268,10 +269,7 @@ def test_a_mat_result_and_a_progress_bar(run, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize(("order", "axes"), [((0, 2, 1), "KPT"), ((2, 1, 0), "PTK")])
-def test_one_frame_in_another_order_is_told_its_axes(run, order, axes):
+def test_one_frame_in_another_order_needs_its_axes(run, order, axes):
     link = simulate(frames=1)
-    assert (
-        f"--axes {axes}"
-        in run("", 1, Y=link.y[0].permute(order), F=link.F, pilots=link.s[0, 0]).err
-    )
+    assert "check --axes" in run("", 1, Y=link.y[0].permute(order), F=link.F, pilots=1).err
     assert error(run(f"--axes {axes}").result["effective_channel"], link.G) < 0.1

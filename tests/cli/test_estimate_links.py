@@ -35,8 +35,8 @@ def nmse_db(done, frames):
 def test_an_axis_of_subcarriers_is_declared_and_never_guessed(run):
     F = weights(8, 32, 16)
     frames, y = send(Sensing(F, per_subcarrier=True))
-    assert "as many subcarriers; say which" in run(status=1, Y=y, F=F, pilots=1).err
-    assert "KPN for one a subcarrier" in run(status=1, Y=y[:5], F=F, pilots=1).err
+    assert "one a frame or one a subcarrier" in run(status=1, Y=y, F=F, pilots=1).err
+    assert "state its axes" in run(status=1, Y=y[:5], F=F, pilots=1).err
     for done in (
         run("--f-axes NKP --method rank-one", Y=y, F=F.permute(2, 0, 1), pilots=1),
         run(Y=y, F=F, pilots=1, per_subcarrier=1),
@@ -44,7 +44,7 @@ def test_an_axis_of_subcarriers_is_declared_and_never_guessed(run):
     ):
         assert (done.err, nmse_db(done, frames) < -28) == ("", True)
         assert (done.result["per_subcarrier"], done.result["format_version"]) == (1, 3)
-    assert "one F for all subcarriers" in run("--axes KTPB --method als", status=1).err
+    assert "subcarrier" in run("--axes KTPB --method als", status=1).err
 
 
 def test_a_reference_for_each_subcarrier_does_not_pass_for_one_a_frame(run):
@@ -68,7 +68,7 @@ def test_chains_and_noise_at_the_elements(run):
     sensing = Sensing(F, num_chains=4, chain_noise=0.01, element_noise=1.0, waveguide=M)
     frames, y = send(sensing)
     np.save("m.npy", M)
-    assert "--chains 4" in run(status=1, Y=y, F=F, pilots=1).err
+    assert "--chains" in run(status=1, Y=y, F=F, pilots=1).err
     plain = run("--chains 4")
     noise = "--chain-noise 0.01 --element-noise 1 --waveguide m.npy"
     for done in (
@@ -173,7 +173,7 @@ def test_the_advice_on_other_data_and_on_an_offset_works(run):
         ("--shape 4 4", {}, "are for --prior"),
         ("--prior geometric", {}, "needs --shape D L or --array"),
         ("--iterations 3", {}, "--iterations is for"),
-        ("--ofdm --qam 4 --method als", {}, "without a resource grid"),
+        ("--ofdm --qam 4 --method als", {}, "only an OFDMReceiver"),
         ("--f-axes PK", {}, "must have P and N"),
         ("--values states", {"F": np.ones((32, 16))}, "needs the elements' table"),
         ("--axes BKTPC --chains 2", {}, "2 by --chains and 1 by Y's axis C"),

@@ -65,7 +65,7 @@ def test_a_reference_row_needs_signal_on_its_subcarrier(link, guard, generator):
         (lambda y, F: {"training_matrix": F.expand(8, -1, -1)}, "declare an axis of subcarriers"),
         (lambda y, F: {"pilots": y[:3, 0, :1, 0]}, "of each of the 40"),
         (lambda y, F: {"receiver": "best"}, "must be a layer or one of"),
-        (lambda y, F: {"waveguide": F[0, :3]}, r"waveguide must have shape \(16,\)"),
+        (lambda y, F: {"waveguide": F[0, :3]}, r"waveguide must have shape \(..., 16\)"),
         (lambda y, F: {"reference_row": F[0], "reference_subcarrier": 8}, "from 0 to 7"),
     ],
 )

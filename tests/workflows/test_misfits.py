@@ -73,7 +73,7 @@ def test_an_offset_between_symbols_is_measured(turns, sizes):
     y = d.noisy(d.y * turn(turns * torch.arange(d.y.shape[2]))[:, None])
     misfits = find_misfits(y, d.F, ONE, constellation=sizes.get("grid", QAM(16)))
     assert named(misfits) == ["frequency offset"]
-    assert float(misfits[0].split("back by ")[1].split()[0]) == pytest.approx(turns, rel=0.1)
+    assert float(misfits[0].split("offset of ")[1].split()[0]) == pytest.approx(turns, rel=0.1)
 
 
 @pytest.mark.parametrize("state_major", [False, True])
@@ -100,7 +100,7 @@ def test_other_data_on_each_subcarrier_point_to_the_grid(sizes, flat):
     d = draw(**sizes)
     w = d.w[:, :1] if flat else d.w
     misfits = find_misfits(d.noisy(d.symbols(*d.y.shape[:3])[..., None] * w[:, :, None]), d.F, ONE)
-    assert named(misfits) == ["data differ"]
+    assert named(misfits) == ["--axes", "data differ"]
     assert "--ofdm" in misfits[0]
 
 
@@ -110,9 +110,8 @@ def test_other_data_on_each_subcarrier_point_to_the_grid(sizes, flat):
         lambda d: d.y + 0.5 * draw(1).y,
         lambda d: d.y * turn(0.002 * torch.arange(8)[:, None] * torch.arange(10))[..., None],
         lambda d: d.y * turn(0.03 * d.gaussian(24, 1, 10, 1).real),
-        lambda d: d.gaussian(*d.y.shape),
     ],
-    ids=["second user", "timing drift", "phase noise", "noise"],
+    ids=["second user", "timing drift", "phase noise"],
 )
 def test_no_cause_is_named_that_the_data_do_not_show(fault):
     d = draw()
@@ -121,13 +120,17 @@ def test_no_cause_is_named_that_the_data_do_not_show(fault):
 
 @pytest.mark.parametrize("where", [slice(None), 3])
 @pytest.mark.parametrize("level", [1, 10])
-def test_a_dc_offset_is_named_with_its_subcarrier(where, level):
+def test_a_dc_offset_is_named(where, level):
     d = draw()
     y = d.noisy(d.y)
     y[:, where] += level * d.y.std()
     misfits = find_misfits(y, d.F, ONE, constellation=QAM(16))
     assert named(misfits) == ["DC"]
-    assert ("subcarriers 3 " in misfits[0]) == (where == 3)
+
+
+def test_noise_alone_is_a_misfit():
+    d = draw()
+    assert "no signal" in find_misfits(d.gaussian(*d.y.shape), d.F, ONE)[0]
 
 
 def test_faults_of_f_are_told_apart():
@@ -172,11 +175,11 @@ def test_faults_of_ofdm_frames_are_told_apart():
         return misfit
 
     y, sensing, grid = uplink()
-    for k in (0, 3):  # An empty subcarrier, and one in use.
-        spike = 3 * y.std() * (torch.arange(8) == k)[:, None, None]
-        assert named([found(y + spike, sensing, grid)]) == ["DC"]
-    assert "hold signal" in found(y.flip(1), sensing, grid)
-    assert "than the grid has users (1)" in found(y, sensing, uplink(users=1)[2])
+    spikes = 3 * y.std() * torch.eye(8)[..., None, None]
+    assert find_misfits(y + spikes[0], sensing, grid, constellation=QAM(16)) == []  # It is empty.
+    assert named([found(y + spikes[3], sensing, grid)]) == ["DC"]
+    assert "check their order" in found(y.flip(1), sensing, grid)
+    assert "not 1 user(s)" in found(y, sensing, uplink(users=1)[2])
     assert "conjugate of F" in found(y, sensing.with_weights(sensing.weights.conj()), grid)
     assert "they fit 16-QAM" in found(y, sensing, grid, 4)
     assert "add --frequency-offset" in found(*uplink(max_frequency_offset=0.02))

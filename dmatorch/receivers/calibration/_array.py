@@ -10,14 +10,12 @@ import torch
 from dmatorch.receivers.calibration._array_model import (
     Model,
     check_learn,
-    own_responses,
     with_states,
 )
 from dmatorch.receivers.calibration._ramps import Calibration
 from dmatorch.receivers.calibration._subspaces import (
     Covariances,
     Sequence,
-    Subspace,
     Tensors,
     distance,
     element_powers,
@@ -29,7 +27,7 @@ from dmatorch.system.hardware import DMA
 
 _GAIN = 10 ** (-1 / 10)  # The least by which a fit must beat the nominal model.
 _HOPELESS, _POOR, _ROUGH, _FINE = (10 ** (nmse_db / 10) for nmse_db in (-6, -25, -30, -40))
-_MORE = "Record more frames from more places, at a higher SNR or with more states, or learn less."
+_MORE = "Record more random states and users in more places, at a higher SNR, or learn less."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -134,27 +132,21 @@ def fit_array(
     planted, disagreement = (distance(first.dma, one.dma, probe, powers) for one in (moved, second))
     if min(before, after) > max(_HOPELESS, 10 * floor):
         raise ValueError(
-            "the frames do not fit this array: states that were left out are predicted with an "
-            f"NMSE of {_db(before)} by the nominal model and {_db(after)} by the fit. Check that F "
-            "is the one that was sent, the order of its states and elements, and the frames' axes"
+            f"the frames do not fit this array, which predicts unseen states to only {_db(after)}; "
+            "check that F is the one that was sent, its order, and the frames' axes"
         )
     better = after < _GAIN * before and change > disagreement
-    left, lacks = after if better else before, _lacks(nominal, everything, parts)
+    left = after if better else before
     differ = f"fits to two halves of the frames differ by {_db(disagreement)}."
-    unexplained = (
-        f"states that were left out are predicted with an NMSE of only {_db(left)}, where noise "
-        f"accounts for {_db(floor)}: the array or the link may differ from its model in more "
-        f"than the {' and '.join(sorted(parts))}"
-    )
     if not disagreement < max(_FINE, planted / 5):
-        also = f" Also, {unexplained}." if left > max(100 * floor, disagreement) else ""
-        advice = " ".join(lacks or [_MORE])
-        raise ValueError(f"the captures do not determine the array: {differ} {advice}{also}")
+        raise ValueError(f"the captures do not determine the array: {differ} {_MORE}")
     if left > max(_ROUGH, 10 * floor, disagreement):
-        doubts.append(unexplained)
-    elif disagreement > (_FINE if lacks else _POOR):
-        advice = " ".join(lacks or [_MORE])
-        doubts.append(f"the captures determine the array only roughly: {differ} {advice}")
+        doubts.append(
+            f"unseen states are predicted to only {_db(left)}, with noise of {_db(floor)}: "
+            f"the array may differ from its model in more than the {' and '.join(sorted(parts))}"
+        )
+    elif disagreement > _POOR:
+        doubts.append(f"the captures determine the array only roughly: {differ} {_MORE}")
     final = final.simplified(everything) if better else start.at_nominal(set())
     fitted = replace(final, nominal=whole).arguments(final.vector)
     return ArrayCalibration(
@@ -205,29 +197,6 @@ def _probe(dma: DMA, generator: torch.Generator, like: torch.Tensor) -> torch.Te
     with torch.device("cpu"):
         F = dma.beamformer(8 * dma.num_elements // dma.num_chains, generator=generator)()
     return F.to(like.device, torch.complex128)
-
-
-def _lacks(dma: DMA, subspaces: list[Subspace], parts: set[str]) -> list[str]:
-    """What the frames lack, as far as they show it."""
-    width = dma.num_elements // dma.num_chains
-    rank = max(subspace.basis.shape[-1] for subspace in subspaces)
-    F = torch.cat([subspace.training_matrix for subspace in subspaces])
-    lacks = []
-    if 2 * rank <= width:
-        lacks.append(
-            f"The channels span only {rank} of {width} dimensions above the noise, as when a user "
-            "never moves or the SNR is low; record users in many places."
-        )
-    if "elements" in parts:
-        never = F.real.new_ones(own_responses(dma).shape).scatter_(0, dma.states(F), 0)
-        if never.any():
-            lacks.append(
-                f"{int(never.sum())} of the {never.numel()} pairs of an element and a state were "
-                "never sent; record random states, or several captures with different F."
-            )
-    if len(F) < (needed := (3 if "coupling" in parts else 2) * width):
-        lacks.append(f"{len(F)} states are too few; record {needed} or more, or learn less.")
-    return lacks
 
 
 def _db(ratio: float) -> str:

@@ -5,11 +5,10 @@ m[d·L + l] = c · exp(−(α + jβ) · pitch · l).
 """
 
 import math
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
-from functools import wraps
-from typing import Literal, ParamSpec, TypeVar
+from typing import Literal
 
 import torch
 
@@ -24,9 +23,6 @@ _SIGMAS = 4.0
 # Outliers lie this many median residuals out. Fewer would trim honest scatter on small arrays
 # and make the standard errors too small.
 _OUTLIER = 10.0
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,16 +88,12 @@ class WaveguideFit:
     note: str
 
 
-def on_cpu(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+@contextmanager
+def on_cpu() -> Iterator[None]:
     """The waveguide is found on the CPU, in double precision, whatever the default device."""
-
-    @wraps(function)
-    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        # A device context slows every operation down.
-        with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
-            return function(*arguments, **options)
-
-    return wrapped
+    # A device context doubles the time of these many small operations.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
 
 
 def check_calibration(calibration: object) -> Calibration:
@@ -134,7 +126,7 @@ def valid_frames(G: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     return unit_power(G[valid]) if valid.any() else G[:0], valid
 
 
-@on_cpu
+@on_cpu()
 def align_to_direction(
     calibration: Calibration,
     effective_channels: torch.Tensor,
@@ -150,13 +142,11 @@ def align_to_direction(
     no one plane wave dominates are refused. Only the complex scale then stays unknown.
     """
     shape, m = check_calibration(calibration).shape, _double(calibration.waveguide)
-    angles = torch.tensor([float(azimuth), float(elevation)], dtype=torch.float64)
-    if not angles.isfinite().all():
-        raise ValueError(f"azimuth and elevation must be finite, got {azimuth} and {elevation}")
-    G, valid = valid_frames(check_frames(effective_channels, shape))
-    if not len(G):
-        raise ValueError(f"none of the {len(valid)} frames is valid (finite and not all zero)")
-    expected = m * steering_vector(shape, angles[0], angles[1], spacing=spacing)
+    angles = torch.tensor([azimuth, elevation], dtype=torch.float64)
+    G, _ = valid_frames(check_frames(effective_channels, shape))
+    if not (len(G) and angles.isfinite().all()):
+        raise ValueError("a known direction needs finite angles, and a frame that is valid")
+    expected = m * steering_vector(shape, *angles, spacing=spacing)
     rows = (G * expected.conj()).flatten(0, 1)
     turn = ramp(_strongest_ramp(rows, shape), shape)
     rows = rows * turn.conj()
@@ -178,7 +168,7 @@ def align_to_direction(
     )
 
 
-@on_cpu
+@on_cpu()
 def align_to_model(calibration: Calibration, nominal: torch.Tensor) -> Calibration:
     """Take the scale and the ramps that bring m nearest to the `nominal` response `(N,)`.
 
@@ -195,7 +185,7 @@ def align_to_model(calibration: Calibration, nominal: torch.Tensor) -> Calibrati
     )
 
 
-@on_cpu
+@on_cpu()
 def waveguide_nmse(
     estimate: torch.Tensor, truth: torch.Tensor, *, shape: tuple[int, int]
 ) -> torch.Tensor:
@@ -215,7 +205,7 @@ def waveguide_nmse(
     return (error.abs().square().sum() / target.abs().square().sum()).to(estimate.real)
 
 
-@on_cpu
+@on_cpu()
 def fit_waveguide(
     calibration: Calibration,
     *,

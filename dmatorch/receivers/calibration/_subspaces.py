@@ -111,16 +111,12 @@ class Covariances:
         for sequence in self.sequences:
             if sequence.training_matrix.shape == F.shape and sequence.training_matrix.equal(F):
                 return sequence
-        if len(self.sequences) == _MAX_SEQUENCES:
-            raise ValueError(
-                f"the captures have too many different F: the limit is {_MAX_SEQUENCES}; keep "
-                "each F for many frames"
-            )
         size = torch.Size([2, len(self.subcarriers or [0]), self.dma.num_chains, len(F), len(F)])
-        if size.numel() + sum(known.sums.numel() for known in self.sequences) > _MAX_ENTRIES:
+        entries = size.numel() + sum(known.sums.numel() for known in self.sequences)
+        if len(self.sequences) == _MAX_SEQUENCES or entries > _MAX_ENTRIES:
             raise ValueError(
-                f"the captures have too many states: the limit is {_MAX_ENTRIES // 2:,} for P² "
-                "summed over all F, chains and a wideband array's subcarriers"
+                f"the captures have too many different F or states: the limits are "
+                f"{_MAX_SEQUENCES} F, and 1 GiB for their P × P covariances"
             )
         self.dma.ideal()(F)  # Refuses an F that is not this array's.
         self.sequences.append(Sequence(F, F.new_zeros(size), [0, 0]))

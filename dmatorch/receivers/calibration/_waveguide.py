@@ -86,27 +86,21 @@ class WaveguideCalibrator:
     '200 frames show no correlation between elements'
     """
 
-    @on_cpu
+    @on_cpu()
     def __init__(self, shape: tuple[int, int]) -> None:
         self._shape = check_shape(shape)
         if (N := math.prod(self._shape)) > _MAX_ELEMENTS:
-            raise ValueError(
-                f"shape is too large: the limit for a calibration is {_MAX_ELEMENTS:,} elements, "
-                f"got {self._shape}"
-            )
+            raise ValueError(f"shape is too large: the limit is {_MAX_ELEMENTS:,} elements")
         self._like = torch.empty(0, 0, dtype=torch.complex64)
         self._frames, self._numbers = torch.empty(0, 1, N), torch.arange(0)
         self._num_given = 0
 
-    @on_cpu
+    @on_cpu()
     def update(self, effective_channels: torch.Tensor) -> Self:
         """Take more estimates `(..., K, N)`; every leading axis counts frames."""
         G = check_frames(effective_channels, self._shape)
         if len(self._frames) and G.shape[1] != self._like.shape[1]:
-            raise ValueError(
-                f"effective_channels must have K = {self._like.shape[1]} subcarriers like "
-                f"the earlier frames, got shape {tuple(G.shape)}"
-            )
+            raise ValueError(f"the earlier frames have K = {self._like.shape[1]} subcarriers")
         self._like = G.new_empty(0, G.shape[1]).detach()
         most = min(max(_MOST_VALUES // G.shape[1:].numel(), _MOST_FRAMES // 8), _MOST_FRAMES)
         for piece in G.split(most):
@@ -119,7 +113,7 @@ class WaveguideCalibrator:
             self._num_given += len(piece)
         return self
 
-    @on_cpu
+    @on_cpu()
     def result(self) -> Calibration:
         """The calibration from all frames so far. More may follow."""
         G, shape = _without_long_stays(self._frames), self._shape
@@ -267,8 +261,6 @@ def _solve(G: torch.Tensor, shape: tuple[int, int]) -> _Solution:
             f"the expected NMSE is {10 * math.log10(error):.0f} dB: the frames are too few or too "
             "noisy, or do not fit far-field paths on an array of this shape"
         )
-    if problem is not None and snr is not None and (weak := int((snr < _WEAK).sum())):
-        problem += f" (the noise is stronger than the signal at {weak} of {N} elements)"
     return solution._replace(problem=problem)
 
 

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from tqdm.auto import tqdm
 
 from dmatorch._core.paths import StrPath, atomic_path, check_not_input, check_output_path
 from dmatorch.evaluation import save_figure
@@ -60,9 +59,8 @@ def _from_results(args: Namespace, inputs: list[str], stack: ExitStack) -> str:
         opened.append(frames)
         methods.append(file.read_text("receiver"))
     plot, count = _plot_beside(out, SUFFIXES, inputs), len(args.results)
-    chunks = [(frames, chunk) for frames in opened[:count] for chunk in _chunks(frames)]
     report = calibrate_estimates(
-        (frames[chunk] for frames, chunk in tqdm(chunks, disable=args.quiet, delay=1)),
+        (frames[chunk] for frames in opened[:count] for chunk in _chunks(frames)),
         shape=dma.shape,
         pitch=args.pitch,
         nominal=args.nominal,

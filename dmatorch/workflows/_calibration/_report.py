@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from dmatorch._core.linalg import power
-from dmatorch.evaluation import COLOURS, add_legend, curve_style, new_figure
+from dmatorch.evaluation import add_legend, curve_style, new_figure
 from dmatorch.receivers.calibration import ArrayCalibration, WaveguideFit, own_responses
 from dmatorch.system import DMA
 from dmatorch.workflows._calibration._calibrate import WaveguideReport
@@ -40,7 +40,8 @@ def array_summary(nominal: DMA, found: ArrayCalibration) -> str:
     fitted, rows = found.fitted, dict[str, str]()
     rows["frames"] = f"{found.num_frames:,} used, {found.num_skipped:,} skipped"
     rows["free to change"] = ", ".join(part.replace("_", "-") for part in found.learned)
-    rows["test"] = _test(found)
+    before, after = _db(found.nominal_nmse), _db(found.fitted_nmse)
+    rows["test"] = f"NMSE on unseen frames and states: nominal {before}, fitted {after}"
     rows["two halves"] = f"their fits differ by {_db(found.disagreement)}"
     if "responses" in fitted:
         table, own = _nominal_and_fitted(nominal, found)
@@ -65,39 +66,32 @@ def array_summary(nominal: DMA, found: ArrayCalibration) -> str:
 
 def plot_waveguide(report: WaveguideReport) -> Figure:
     """The gain and phase of m along each waveguide."""
-    calibration = report.calibration
     figure, (gain, phase) = new_figure(1, 2)
-    _draw_waveguides(gain, phase, calibration.waveguide.reshape(calibration.shape), "m")
-    error = f"expected NMSE {_db(calibration.expected_nmse)}"
-    figure.suptitle(f"{calibration.num_frames:,} frames; {error}", fontsize=10)
+    _draw_waveguides(gain, phase, report.calibration.waveguide.reshape(report.calibration.shape))
     return figure
 
 
 def plot_array(nominal: DMA, found: ArrayCalibration) -> Figure:
-    """The elements' weights, the coupling, and m over the nominal m."""
+    """The elements' weights, the coupling and m, as far as the fitted array has them."""
     dma = found.dma
     figure, (elements, coupling, gain, phase) = new_figure(2, 2)
-    if dma.table is None:
-        _say(elements, "continuous elements, taken as nominal")
-    else:
-        _draw_elements(elements, *_nominal_and_fitted(nominal, found), list(found.stuck or ()))
-    if (W := dma.coupling_matrix) is None:
-        _say(coupling, "no coupling in the model")
-    else:
+    if dma.table is not None:
+        table, own = _nominal_and_fitted(nominal, found)
+        working = [n for n in range(dma.num_elements) if n not in (found.stuck or ())]
+        elements.plot(*torch.view_as_real(own[:, working].mT).movedim(-1, 0), ".")
+        elements.plot(*torch.view_as_real(table.flatten()).mT, "k+", markersize=12)
+        elements.set(title="each working element; + is nominal", aspect="equal")
+        elements.set(xlabel="real part of the weight", ylabel="imaginary part")
+    if (W := dma.coupling_matrix) is not None:
         W = W.detach().cpu().reshape(-1, *W.shape[-2:])
         image = coupling.imshow(20 * W[len(W) // 2].abs().log10(), vmin=-50)
         figure.colorbar(image, ax=coupling, label="coupling |W| (dB)")
         coupling.set(xlabel="from element n", ylabel="to element n")
         coupling.grid(visible=False)
-    if found.waveguide is None:
-        _say(gain, "m was not calibrated")
-        _say(phase, "")
-    else:
-        m, name = found.waveguide.waveguide, "m"
-        if nominal.waveguide is not None:
-            m, name = m / nominal.waveguide.detach().to(m), "m / nominal m"
-        _draw_waveguides(gain, phase, m.reshape(dma.shape), name)
-    figure.suptitle(f"{found.num_frames:,} frames; {_test(found)}", fontsize=10)
+    if dma.waveguide is not None:
+        _draw_waveguides(gain, phase, dma.waveguide.detach().reshape(dma.shape))
+    for ax in (elements, coupling, gain, phase):
+        ax.set_visible(ax.has_data())
     return figure
 
 
@@ -118,23 +112,14 @@ def _fit_rows(fit: WaveguideFit) -> dict[str, str]:
     beta = "unknown: it is the ramp along the waveguides, which only --known-direction measures"
     if not math.isnan(fit.wavenumber):
         beta = (
-            f"{fit.wavenumber:.1f} rad/m, {_error(fit.wavenumber_error)}; any multiple of "
-            f"{fit.wavenumber_period:.1f} may be added"
+            f"{fit.wavenumber:.1f} rad/m, standard error {fit.wavenumber_error:.2g}; any "
+            f"multiple of {fit.wavenumber_period:.1f} may be added"
         )
     return {
-        "alpha": f"{fit.attenuation:.2f} Np/m, {_error(fit.attenuation_error)}",
+        "alpha": f"{fit.attenuation:.2f} Np/m, standard error {fit.attenuation_error:.2g}",
         "beta": beta,
         "off that model": _listing(fit.departing),
     }
-
-
-def _test(found: ArrayCalibration) -> str:
-    nominal, fitted = _db(found.nominal_nmse), _db(found.fitted_nmse)
-    return f"NMSE on unseen frames and states: nominal {nominal}, fitted {fitted}"
-
-
-def _error(value: float) -> str:
-    return f"standard error {'unknown' if math.isnan(value) else format(value, '.2g')}"
 
 
 def _listing(elements: Sequence[int]) -> str:
@@ -145,34 +130,18 @@ def _db(ratio: float) -> str:
     return f"{10 * math.log10(max(ratio, 1e-30)):.1f} dB"
 
 
-def _draw_elements(ax: Axes, table: torch.Tensor, own: torch.Tensor, stuck: list[int]) -> None:
-    working = [n for n in range(own.shape[1]) if n not in stuck]
-    for state, weights in enumerate(own[:, working]):
-        colour, label = COLOURS[state % len(COLOURS)], None if state else "each working element"
-        ax.plot(weights.real, weights.imag, ".", color=colour, label=label)
-    ax.plot(*torch.view_as_real(table.flatten()).mT, "k+", markersize=12, label="nominal")
-    ax.set(xlabel="real part of the weight", ylabel="imaginary part")
-    ax.set_aspect("equal", adjustable="datalim")
-    add_legend(ax, ax)
-
-
-def _draw_waveguides(gain: Axes, phase: Axes, m: torch.Tensor, name: str) -> None:
+def _draw_waveguides(gain: Axes, phase: Axes, m: torch.Tensor) -> None:
     for d, row in enumerate(torch.where(m == 0, torch.nan, m).cpu()):
         style = curve_style(d)
         gain.plot(20 * row.abs().log10(), label=f"waveguide {d}", **style)
         # Phases wrap, so a line between two of them would mislead.
         style["linestyle"] = "none"
         phase.plot(row.angle().rad2deg(), **style)
-    gain.set_ylabel(f"|{name}| (dB)")
-    phase.set_ylabel(f"phase of {name} (degrees)")
+    gain.set_ylabel("|m| (dB)")
+    phase.set_ylabel("phase of m (degrees)")
     for ax, least in ((gain, 1), (phase, 5)):  # So that noise does not look like a fault.
         ax.set_ylim(min(ax.get_ylim()[0], -least), max(ax.get_ylim()[1], least))
         ax.set_xlabel("element along the waveguide")
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if len(m) <= _LEGEND_ENTRIES:
         add_legend(gain, gain)
-
-
-def _say(ax: Axes, text: str) -> None:
-    ax.text(0.5, 0.5, text, ha="center", transform=ax.transAxes)
-    ax.set_axis_off()

@@ -53,9 +53,15 @@ def estimate_file(args: Namespace) -> str:
         pilots, constellation = _pilots(args, capture, saved), getattr(saved, "constellation", None)
         if order := args.qam or args.psk:
             constellation = (QAM if args.qam else PSK)(order, labels=args.labels or "gray")
-        _check_result_size(
-            args.out, capture, pilots, N, getattr(constellation, "bits_per_symbol", 0)
+        (B, K, T, _), size = capture.frames.shape, capture.frames[:0].dtype.itemsize
+        # The largest variable is G, or on a grid the soft bits.
+        bits = (
+            constellation.bits_per_symbol
+            if constellation and isinstance(pilots, ResourceGrid)
+            else 0
         )
+        entries = B * getattr(pilots, "num_users", 1) * K * max(N, T * bits // 2)
+        check_variable_size(args.out, "effective_channel or llrs", entries * size)
         with warnings.catch_warnings(record=True) as caught:
             result = estimate_capture(
                 capture.frames,
@@ -95,33 +101,18 @@ def _pilots(args: Namespace, capture: Capture, saved: Receiver | None) -> Pilots
     listed = args.pilot_symbols or args.pilots_axes
     if not listed and (grid := capture.grid(args.grid, args.pilots_variable)):
         return grid
-    stated = listed or args.pilots_variable
-    if isinstance(saved, OFDMReceiver) and not (stated or capture.file.find("pilots")):
+    on_grid = args.ofdm or args.frequency_offset or args.code_rate
+    stated = listed or args.pilots_variable or capture.file.find("pilots")
+    if isinstance(saved, OFDMReceiver) and not stated:
         return saved.grid
     first = capture.pilots(args.pilot_symbols, args.pilots_variable, args.pilots_axes)
-    if not (
-        args.ofdm or args.frequency_offset or args.code_rate or isinstance(saved, OFDMReceiver)
-    ):
+    if not (on_grid or isinstance(saved, OFDMReceiver)):
         return first
     _, K, T, _ = capture.frames.shape
     if first.ndim > 1:
         raise ValueError("on a grid, all frames must have the same pilots")
     mask = (torch.arange(T, device="cpu") < len(first)).expand(K, T)
-    grid = ResourceGrid(torch.cat([first, first.new_zeros(T - len(first))]).expand(1, K, T), mask)
-    if isinstance(saved, OFDMReceiver) and not stated and grid != saved.grid:
-        raise ValueError(
-            "the capture's pilots have no mask, and are not the receiver's grid; give the grid "
-            "that was sent with --grid, or take these first symbols with --pilots-variable pilots"
-        )
-    return grid
-
-
-def _check_result_size(out: str, capture: Capture, pilots: Pilots, N: int, bits: int) -> None:
-    (B, K, T, _), size = capture.frames.shape, capture.frames[:0].dtype.itemsize
-    U = pilots.num_users if isinstance(pilots, ResourceGrid) else 1
-    check_variable_size(out, "effective_channel", B * U * K * N * size)
-    if isinstance(pilots, ResourceGrid):
-        check_variable_size(out, "llrs", B * U * K * T * max(bits, 2) * size // 2)
+    return ResourceGrid(torch.cat([first, first.new_zeros(T - len(first))]).expand(1, K, T), mask)
 
 
 def _prior(args: Namespace, N: int, dma: DMA | None, m: torch.Tensor | None) -> torch.nn.Module:
@@ -132,15 +123,10 @@ def _prior(args: Namespace, N: int, dma: DMA | None, m: torch.Tensor | None) -> 
     array = as_dma(dma or tuple(args.shape), **stated)
     if array.num_elements != N:
         raise ValueError("F has N = {} columns, which is not --shape {} {}".format(N, *array.shape))
-    if m is not None and m.ndim > 1:
-        raise ValueError("a prior needs one --waveguide for all frames")
     if args.pitch:
         m = nominal_waveguide(array.shape, array.spacing[1], array.carrier_frequency, args.pitch)
     if args.prior == "paths" and m is None and array.waveguide is None:
-        raise ValueError(
-            "the waveguide's phase slope turns every direction, so --prior paths needs m: give "
-            "--waveguide, --pitch for the nominal one, or an --array that describes it"
-        )
+        raise ValueError("--prior paths needs m, from --array, --waveguide or --pitch")
     options = {} if args.max_doppler is None else {"max_doppler": args.max_doppler}
     return BUILT_IN[args.prior](as_dma(array, waveguide=m), **options)  # type: ignore[arg-type]
 

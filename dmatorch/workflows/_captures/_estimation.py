@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from tqdm.auto import tqdm
 
 from dmatorch._core.checks import check_complex, check_count, check_device
+from dmatorch._core.linalg import energy
 from dmatorch._core.repeats import even_sample
 from dmatorch.files import Frames
 from dmatorch.receivers import (
@@ -43,7 +44,7 @@ _DEPTH = 4  # With a prior, and on a grid.
 _CHUNK_VALUES, _NOISE_SUBCARRIERS = 2**21, 256
 _BAR_DELAY = 1.0
 _ROUNDING = 1e-14  # Of single-precision samples, in power.
-_POOR_NMSE_DB, _POOR_SHARE = -6.0, 0.1
+_POOR_NMSE_DB, _POOR_SHARE = -6, 0.1
 _FAINT_REFERENCE = 0.01  # Of a frame's mean power.
 
 
@@ -108,7 +109,10 @@ def estimate_capture(
     commanded = as_sensing(training_matrix)
     sensing = commanded if dma is None else _applied(dma, commanded)
     check_link(y.shape, sensing, pilots, constellation, noise_variance)
-    _check_separation(y.shape, sensing, pilots, waveguide, reference_row, reference_subcarrier)
+    if reference_row is not None and getattr(pilots, "num_users", 1) > 1:
+        raise ValueError("a reference row is one user's channel; for several give --waveguide")
+    if check_count("reference_subcarrier", reference_subcarrier, minimum=0) >= y.shape[1]:
+        raise ValueError(f"the reference subcarrier must be from 0 to {y.shape[1] - 1}")
     with like.device:
         method, layer = _choose(receiver, prior, num_iterations, sensing, pilots, frequency_offset)
     if layer is not None:
@@ -128,11 +132,15 @@ def estimate_capture(
 
     estimate, (snr_db, measured, contradicted), frames, index = _run(y, job, like.device, progress)
     sample = Sample.of(frames, of_frames(job.sensing, index), pilots_of(pilots, index))
-    judged = estimate if layer is not None and (layer.prior or method == "ofdm") else None
+    judged = estimate if job.prior != "none" or method == "ofdm" else None
     misfits = diagnose(sample, constellation, noise_variance, judged, index)
     bits, decoded = (None, None) if job.code is None else _decode(job.code, estimate)
+    # If most estimates fail, or no block decodes, what is left is luck.
     if not any(misfit.fatal for misfit in misfits):
-        misfits += _check_outcome(estimate, contradicted.bool(), decoded)
+        if contradicted.sum() >= estimate.valid.sum():
+            misfits.append(Misfit("F, the pilots or the prior does not suit most frames", True))
+        elif decoded is not None and not decoded.any():
+            misfits.append(Misfit("no block decodes; check --code-rate, or leave it out", True))
     if any(misfit.fatal for misfit in misfits):
         cleared = replace(estimate, belief=None, paths=None), bits, decoded
         estimate, bits, decoded = tree_map_only(torch.Tensor, torch.zeros_like, cleared)
@@ -153,7 +161,7 @@ def estimate_capture(
         received_snr_db=snr_db.to(estimate.valid.device).where(estimate.valid, math.nan),
         noise_variance=measured.to(estimate.valid.device).where(estimate.valid, math.nan),
         misfits=[misfit.text for misfit in misfits],
-        doubts=_doubts(estimate, contradicted.bool()),
+        doubts=_doubts(estimate),
         _job=job,
         _checked=len(index),
     )
@@ -186,45 +194,31 @@ def _choose(
     offset: bool,
 ) -> tuple[str, Receiver | None]:
     """The method's name, and a layer of our own unless the method is a plain function."""
-    on_grid, layer = isinstance(pilots, ResourceGrid), None
+    on_grid = isinstance(pilots, ResourceGrid)
+    layer: Receiver | None = None
     stand_in = sensing.weights.new_ones(1, sensing.num_elements)  # Each call brings its own F.
     if offset and not on_grid:
         raise ValueError("frequency offsets are estimated only for frames on a resource grid")
-    if isinstance(receiver, Receiver):
-        if prior is not None or depth is not None:
-            raise ValueError("a saved receiver keeps its own prior and --iterations")
-        if on_grid != isinstance(receiver, OFDMReceiver):
-            frames = "a resource grid" if on_grid else "pilots without a grid"
-            raise ValueError(f"a {type(receiver).__name__} does not take {frames}")
+    if receiver is not None and prior is not None:
+        raise ValueError("give a receiver or a prior, not both")
+    if receiver is not None and on_grid != isinstance(receiver, OFDMReceiver):
+        raise ValueError("only an OFDMReceiver takes frames on a resource grid, and no others")
+    usual = _DEPTH if on_grid or prior is not None else 2
+    options = {"num_iterations": usual if depth is None else depth, "prior": copy.deepcopy(prior)}
+    if isinstance(pilots, ResourceGrid) and receiver is None:
+        method, layer = "ofdm", OFDMReceiver(stand_in, pilots, **options)  # type: ignore[arg-type]
+    elif prior is not None or receiver in ("rank-one", "unrolled"):
+        method = str(receiver or "rank-one")
+        layer = DMAParafacReceiver(stand_in, rank_one=method == "rank-one", **options)  # type: ignore[arg-type]
+    elif depth is not None:
+        raise ValueError("--iterations is for --method rank-one or unrolled, a prior or a grid")
+    elif isinstance(receiver, Receiver):
         method, layer = "ofdm" if on_grid else "saved", copy.deepcopy(receiver)
-    elif isinstance(pilots, ResourceGrid):
-        if receiver is not None:
-            raise ValueError(f"the method {receiver} is for frames without a resource grid")
-        depth = _DEPTH if depth is None else depth
-        method, layer = "ofdm", OFDMReceiver(stand_in, pilots, depth, prior=copy.deepcopy(prior))
-    else:
-        method = receiver or ("closed-form" if prior is None else "rank-one")
-        if method not in _METHODS:
-            raise ValueError(f"receiver must be a layer or one of {_METHODS}, got {receiver!r}")
-        if prior is not None and method != "rank-one":
-            raise ValueError(f"the method {method} takes no prior")
-        if method in ("rank-one", "unrolled"):
-            usual = 2 if prior is None else _DEPTH
-            options: dict[str, Any] = {
-                "rank_one": method == "rank-one",
-                "prior": copy.deepcopy(prior),
-            }
-            layer = DMAParafacReceiver(stand_in, usual if depth is None else depth, **options)
-        elif depth is not None:
-            raise ValueError("--iterations is for --method rank-one or unrolled, a prior or a grid")
-    if sensing.per_subcarrier and method in ("als", "unrolled"):
-        raise ValueError(
-            f"the method {method} needs one F for all subcarriers, and these weights differ by "
-            "subcarrier; use closed-form or rank-one"
-        )
+    elif (method := receiver or "closed-form") not in _METHODS:
+        raise ValueError(f"receiver must be a layer or one of {_METHODS}, got {receiver!r}")
     if isinstance(layer, OFDMReceiver):
         layer.frequency_offset |= offset
-    elif isinstance(layer, DMAParafacReceiver):
+    elif method == "saved" and isinstance(layer, DMAParafacReceiver):
         layer.rank_one |= sensing.per_subcarrier
     if sensing.num_samples < sensing.num_elements and (layer is None or layer.prior is None):
         raise ValueError(
@@ -270,10 +264,7 @@ def _run(
             step = max(_CHUNK_VALUES // size, 1) if belief is None else 1
             chunk = slice(chunk.stop, chunk.stop + step)
     if whole is None or not len(numbers):
-        raise ValueError(
-            f"none of the {total:,} frames is valid: each is all zero or not finite, or has such "
-            "pilots or such an F"
-        )
+        raise ValueError(f"none of the {total:,} frames is valid (finite and not all zero)")
     return replace(whole, belief=belief), measures, sample, numbers
 
 
@@ -303,13 +294,9 @@ def _measure(sample: Sample, residual: torch.Tensor, job: Job) -> torch.Tensor:
     variance = noise.variance.maximum(_ROUNDING * total)
     snr_db = 10 * (total / variance - 1).clamp_min(_ROUNDING).log10()
     # Whatever the empty subcarriers hold is in the residual too, and is no fault of the estimate.
-    K, used = sample.frames.shape[1], len(sample.band)
-    everything, in_use = (
-        K * mean_power(sample.frames),
-        used * mean_power(sample.frames[:, sample.band]),
-    )
-    unexplained = residual.cpu().double().square() * everything - (everything - in_use)
-    left = Noise(unexplained / used, y[0].numel())
+    whole, used = energy(sample.frames, 3), energy(sample.frames[:, sample.band], 3)
+    unexplained = residual.cpu().double().square() * whole - (whole - used)
+    left = Noise(unexplained / len(sample.band) / y[0, 0].numel(), y[0].numel())
     wrong = (left.share(noise, y) > GROSS) & (left.variance > max(left.chance(noise), 2) * variance)
     return torch.stack([snr_db, variance, wrong])
 
@@ -327,21 +314,6 @@ def _decode(code: LDPCCode, estimate: Estimate) -> tuple[torch.Tensor, torch.Ten
     return torch.cat(bits).where(valid[..., None], 0), torch.cat(decoded) & valid
 
 
-def _check_outcome(
-    estimate: Estimate, contradicted: torch.Tensor, decoded: torch.Tensor | None
-) -> list[Misfit]:
-    """Why nothing came of frames in which the checks found no gross fault."""
-    if contradicted.sum() > estimate.valid.sum():
-        text = "most estimates leave much signal unexplained: F or the prior does not suit them"
-    elif not estimate.valid.any():
-        text = "no frame gives an estimate: check the pilots and their spacing, and the rank of F"
-    elif decoded is not None and not decoded.any():
-        text = "no block decodes: check --code-rate, or leave it out if the SNR is too low for it"
-    else:
-        return []
-    return [Misfit(text, True)]
-
-
 def _decide(estimate: Estimate, pilots: Pilots, constellation: Constellation) -> torch.Tensor:
     """The nearest points, with the pilots in place; 0 in an invalid frame."""
     s = estimate.symbols
@@ -353,43 +325,13 @@ def _decide(estimate: Estimate, pilots: Pilots, constellation: Constellation) ->
     return s.where(is_pilot, constellation.nearest(s)).where(valid, 0)
 
 
-def _doubts(estimate: Estimate, contradicted: torch.Tensor) -> list[str]:
-    doubts = []
-    if contradicted.any() and estimate.valid.any():
-        doubts.append(
-            f"{int(contradicted.sum()):,} of {len(contradicted):,} frames are invalid, since their "
-            "estimate leaves much of their signal unexplained"
-        )
-    if estimate.predicted_nmse is not None:
-        predicted = estimate.predicted_nmse[estimate.valid]
-        poor = (predicted > 10 ** (_POOR_NMSE_DB / 10)).reshape(len(predicted), -1).any(1)
-        if poor.double().mean() >= _POOR_SHARE:
-            doubts.append(
-                f"the estimate is poor: in {int(poor.sum()):,} of {len(poor):,} valid frames its "
-                f"predicted NMSE is above {_POOR_NMSE_DB:g} dB; more states, symbols or SNR, or a "
-                "designed F, lower it"
-            )
-    return doubts
-
-
-def _check_separation(
-    shape: tuple[int, ...],
-    sensing: Sensing,
-    pilots: Pilots,
-    waveguide: torch.Tensor | None,
-    row: torch.Tensor | None,
-    reference: int,
-) -> None:
-    B, K, N = *shape[:2], sensing.num_elements
-    for name, value in (("waveguide", waveguide), ("reference_row", row)):
-        if value is not None and check_complex(name, value, "N").shape not in ((N,), (B, N)):
-            raise ValueError(f"{name} must have shape ({N},) or {B, N}, got {tuple(value.shape)}")
-    if waveguide is not None and row is not None:
-        raise ValueError("give waveguide or reference_row, not both")
-    if check_count("reference_subcarrier", reference, minimum=0) >= K:
-        raise ValueError(f"the reference subcarrier must be from 0 to {K - 1}, got {reference}")
-    if row is not None and isinstance(pilots, ResourceGrid) and pilots.num_users > 1:
-        raise ValueError("a reference row is one user's channel; for several give --waveguide")
+def _doubts(estimate: Estimate) -> list[str]:
+    if estimate.predicted_nmse is None:
+        return []
+    poor = (estimate.predicted_nmse[estimate.valid] > 10 ** (_POOR_NMSE_DB / 10)).double().mean()
+    if poor < _POOR_SHARE:
+        return []
+    return [f"the estimate is poor: {poor:.0%} of its predicted NMSEs are above {_POOR_NMSE_DB} dB"]
 
 
 def _check_reference(y: torch.Tensor, noise: torch.Tensor, reference: int) -> None:
@@ -397,10 +339,7 @@ def _check_reference(y: torch.Tensor, noise: torch.Tensor, reference: int) -> No
     noise = noise.nan_to_num()
     least = torch.maximum(2 * noise / y.shape[2], _FAINT_REFERENCE * (mean_power(y) - noise))
     if (mean_power(y[:, reference]) - noise <= least).double().mean() > 0.5:
-        raise ValueError(
-            f"the reference subcarrier {reference} holds little or no signal; give the row of a "
-            "subcarrier that is in use, and name it with --reference-subcarrier"
-        )
+        raise ValueError(f"the reference subcarrier {reference} holds little or no signal")
 
 
 def _separated(

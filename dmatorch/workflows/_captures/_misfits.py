@@ -3,16 +3,16 @@
 A cause is named only if the frames fit once it is undone.
 """
 
-import itertools
 import math
+from collections.abc import Callable
 
 import torch
 
 from dmatorch._core.checks import check_complex, check_positive
-from dmatorch._core.linalg import power
+from dmatorch._core.linalg import energy, power
 from dmatorch._core.repeats import even_sample
-from dmatorch.receivers import Estimate
-from dmatorch.system import Constellation, ResourceGrid, Sensing, as_sensing
+from dmatorch.receivers import Estimate, OFDMReceiver
+from dmatorch.system import PSK, QAM, Constellation, ResourceGrid, Sensing, as_sensing
 from dmatorch.workflows._captures._noise import (
     LowRank,
     Misfit,
@@ -20,23 +20,39 @@ from dmatorch.workflows._captures._noise import (
     Pilots,
     Sample,
     best_noise,
-    energy,
     mean_power,
     of_frames,
     of_subcarriers,
     outside,
     pilots_of,
     spread,
+    unfolded,
     usable_frames,
 )
-from dmatorch.workflows._captures._symbol_misfits import check_grid_symbols, check_symbols
 
 GROSS = 0.1  # A misfit of this share of the signal leaves no estimate worth having.
-_FAINT = 0.25  # An SNR so low is also what swapped axes look like.
+_FAINT = 0.25  # Above this SNR, even a tiny frame holds a signal.
 _PRIOR_FLOOR = 1e-4  # A prior always assumes a little noise, and leaves that much unexplained.
 _CHECKED_VALUES, _CHECKED_FRAMES, _CHECKED_SUBCARRIERS = 2**21, 500, 256
-_TRIED_VALUES, _TRIED_FRAMES = 2**20, 16
-_NOT_RANK_ONE = "a frame is not one symbol sequence times one channel"
+_TRIED_VALUES, _TRIED_FRAMES, _TRIED_SYMBOLS = 2**20, 16, 32
+_WRONG_PILOTS = 0.02  # A share of their power that makes nonsense of G, which gets all of it.
+_REACH = 0.12  # Of a turn a symbol. Quarter turns may as well be wrong pilots.
+_UNKNOWN = (
+    "the data do not show why, but wrong or sparse pilots, another constellation, phase noise, a "
+    "large offset or swapped axes would do this"
+)
+_OTHER_DATA = (
+    "the data differ from subcarrier to subcarrier: for OFDM, give the resource grid or add "
+    "--ofdm, and if K counts frames, check --axes"
+)
+_STEADY_TONE = (
+    "the frames fit once a DC offset or another steady tone is removed; take it out of Y, or set "
+    "its subcarrier to zero"
+)
+_NOT_WHITE = (
+    "the frames are not {} user(s) in white noise; the data do not show why, but an interferer, "
+    "drifting timing, a moving channel, unequal noise or swapped axes would do this"
+)
 
 
 @torch.no_grad()
@@ -131,153 +147,85 @@ def diagnose(
     noise = best_noise(y, sensing, fit.left, variance).floored(y)
     if not noise.freedom:
         return []
-    band = _check_band(sample, noise) if isinstance(pilots, ResourceGrid) else None
-    if band and band.fatal:
-        return [band]
+    if isinstance(pilots, ResourceGrid) and (misfit := _check_band(sample, pilots, noise)):
+        return [misfit]
     if fit.left.freedom and (misfit := _check_rank(sample, y, sensing, fit, noise)):
         return [misfit]  # The other checks would rest on a wrong noise level.
     w = fit.vector.conj().unsqueeze(-2) @ y  # The strongest user's samples, without its symbols.
-    # A signal near the noise has no singular vector of its own.
-    found = [band, _check_matrix(w, sensing, noise) if fit.first.mean() > 1 else None]
+    strong = fit.first.median() > 1  # A signal near the noise has no singular vector of its own.
+    found = [_check_matrix(w, sensing, noise) if strong else None]
     if isinstance(pilots, torch.Tensor):
-        captured = energy(w)
+        captured = energy(w, 3)
         signal = (captured - w[0].numel() * noise.variance).maximum(1e-3 * captured)
         # An entry of the leading vector has the variance σ² · captured / signal².
         x = fit.vector[:, 0] * (signal / captured.sqrt()).unsqueeze(1)
-        found.append(check_symbols(x, pilots, constellation, noise))
+        found.append(_check_symbols(x, pilots, constellation, noise) if strong else None)
         if estimate is not None and not any(found):
-            found.append(_check_residual(y, estimate.residual[index], estimate.valid[index], noise))
+            share = (estimate.residual.square() - _PRIOR_FLOOR).clamp_min(0) * estimate.valid
+            left = Noise(share[index].cpu() * mean_power(y), y[0].numel())
+            if excess := left.excess_db(noise):
+                text = f"the prior does not suit: it leaves {excess:.1f} dB more than the noise"
+                found.append(Misfit(text, _gross(left, noise, y)))
     elif not found[-1] and (estimate is None or estimate.valid[index].double().mean() <= 0.5):
         assert constellation is not None
-        found.append(check_grid_symbols(sample, pilots, constellation, noise))
+        found.append(_check_grid_symbols(sample, pilots, constellation, noise))
     if variance is not None:
-        found.append(_check_stated(Noise(torch.full_like(noise.variance, variance)), noise, y))
+        stated = Noise(torch.full_like(noise.variance, variance)).floored(y)
+        if excess := noise.excess_db(stated) - stated.excess_db(noise):
+            found.append(Misfit(f"the noise is {excess:+.1f} dB from --noise-variance", False))
     return [misfit for misfit in found if misfit]
 
 
-def _check_band(sample: Sample, noise: Noise) -> Misfit | None:
-    """Whether the signal is on the subcarriers that the grid uses."""
-    y, (_, K, T, M) = sample.frames, sample.frames.shape
-    used = torch.isin(torch.arange(K, device="cpu"), sample.band)
-
-    def loud(frames: torch.Tensor) -> torch.Tensor:
-        level = (power(frames).mean((2, 3)) / noise.variance[:, None]).median(0).values
-        return ~used & (level > 2 + 8 / math.sqrt(T * M))
-
-    if (zero := used & (y == 0).all((0, 2, 3))).any():
-        return Misfit(f"subcarriers {_listed(zero)} are all zero, but the grid uses them", True)
-    if (busy := loud(y - y.mean(2, keepdim=True))).any():
-        text = (
-            f"subcarriers {_listed(busy)} hold signal, but the grid leaves them empty; check that "
-            "Y and the grid have their subcarriers in the same order"
-        )
-        return Misfit(text, True)
-    if (steady := loud(y)).any():
-        text = f"the empty subcarriers {_listed(steady)} hold a DC offset or another steady tone"
-        return Misfit(text, False)
-    return None
+def _check_band(sample: Sample, grid: ResourceGrid, noise: Noise) -> Misfit | None:
+    """Whether the signal is on the grid's subcarriers. A steady tone on an empty one may stay."""
+    y = sample.frames
+    level = power(y - y.mean(2, keepdim=True)).mean((2, 3)) / noise.variance[:, None]
+    busy = level.median(0).values > 2 + 8 / math.sqrt(y[0, 0].numel())
+    wrong = torch.where(grid.active, (y == 0).all((0, 2, 3)), busy).nonzero().flatten()
+    if not len(wrong):
+        return None
+    text = (
+        f"subcarrier {wrong[0]} (from 0) is empty in only one of Y and the grid; check their order"
+    )
+    return Misfit(text, True)
 
 
 def _check_rank(
     sample: Sample, y: torch.Tensor, sensing: Sensing, fit: LowRank, noise: Noise
 ) -> Misfit | None:
     """Whether the `fit` leaves white noise, and what the frames are if it does not."""
-    (B, _, T, M), grid = y.shape, sample.pilots
-    others = [outside(y, sensing).floored(y)]  # Each is the noise too, if the model holds.
-    coloured = not fit.white or _more_inside(noise, others[0], sensing)
-    if isinstance(grid, ResourceGrid):
-        seen = (
-            f"a subcarrier holds more symbol sequences than the grid has users ({grid.num_users})"
-        )
-        others.append(LowRank.of(y, grid.num_users + 1).left.floored(y))
-    else:
-        each, seen = LowRank.of(y), f"{_NOT_RANK_ONE} plus white noise"
-        apart = each.left.floored(y)
+    (_, _, T, M), beside = y.shape, outside(y, sensing).floored(y)
+    others = [noise, beside, sample.fit(y, more=1).left]  # Each is the noise, if the model holds.
+    coloured = not fit.white or noise.excess_db(beside)
+    if isinstance(sample.pilots, torch.Tensor):
+        each = LowRank.of(y)
+        others.append(apart := each.left.floored(y))
         # The fit of a small matrix takes much of its noise along.
         if noise.excess_db(apart, margin=1.5 if min(T, M) > 3 else 2.5):
-            alike = power((each.vector[:, 1:] * each.vector[:, :-1].conj()).sum(-1)).median()
-            if each.white and not _more_inside(apart, others[0], sensing) and alike < 0.8:
-                return Misfit(_other_data(B), True)
-            coloured = True
-        # No other axis leaves less than the symbols' own, so these need no margin.
-        turned = [LowRank.along(y, axis).left.floored(y) for axis in (1, 3)]
-        coloured |= any(noise.excess_db(left, margin=1) for left in turned)
-        others += [apart, *turned, LowRank.of(y.transpose(1, 2).flatten(2)[:, None], 2).left]
-    faint = (mean_power(y) / noise.variance).median() < 1 + _FAINT
-    if (coloured or faint) and isinstance(grid, torch.Tensor) and (order := _other_axes(y)):
-        return Misfit(order, True)
+            coloured, vector = True, each.vector
+            drifting = power((vector[:, 1:] * vector[:, :-1].conj()).sum(-1)).median() > 0.8
+            if each.white and not (drifting or apart.excess_db(beside)):
+                return Misfit(_OTHER_DATA, True)
+        for axis in (0, 1, 3):  # None leaves less than the symbols' own, so they need no margin.
+            other = LowRank.of(turned := unfolded(y.transpose(axis, 2)))
+            if other.white and noise.excess_db(other.left.floored(turned), margin=1):
+                text = f"the frames fit with the symbols on Y's axis {'BKTP'[axis]}; check --axes"
+                return Misfit(text, True)
     if not coloured:
-        silent = faint and fit.first.max() <= 1
-        return (
-            Misfit("the frames hold no signal that stands above the noise", True)
-            if silent
-            else None
-        )
-
-    steady = y.mean(2, keepdim=True)
-    varying = sample.fit(y - steady)
-    rank = grid.num_users if isinstance(grid, ResourceGrid) else 1
-    if rank + 1 < T:  # Taking the mean off takes one symbol's noise along.
-        left = Noise(varying.left.variance * (T - rank) / (T - rank - 1), varying.left.freedom)
-        if varying.white and noise.excess_db(left.floored(y), margin=1):
-            text = "the frames fit only once a DC offset or another steady tone is taken off"
-            return Misfit(text + _where_steady(steady, y, sample), _gross(noise, left, y))
-    least = min([noise, *others], key=lambda one: one.variance.mean() if one.freedom else math.inf)
-    text = (
-        f"{seen}; the data do not show why, but another user, an interferer, drifting timing, a "
-        "channel that moves within a frame or unequal noise would do this"
-    )
-    return Misfit(text, _gross(noise, least, y))
-
-
-def _gross(left: Noise, noise: Noise, y: torch.Tensor) -> bool:
-    return bool(left.share(noise, y).median() > GROSS)
-
-
-def _more_inside(left: Noise, beside: Noise, sensing: Sensing) -> bool:
-    """White noise is as strong `beside` F's columns as in what a fit has `left`."""
-    spare = max(1 - sensing.num_elements / sensing.num_samples, 0)
-    inside = (left.variance - spare * beside.variance) / (1 - spare)
-    return bool(Noise(inside, left.freedom * (1 - spare)).excess_db(beside))
-
-
-def _other_data(num_frames: int) -> str:
-    swapped = "K counts frames: give --axes BTP" if num_frames == 1 else "B is K: check --axes"
-    return (
-        f"the data differ from subcarrier to subcarrier, as in OFDM; give the capture its resource "
-        f"grid, or add --ofdm if its first symbols are pilots (unless {swapped})"
-    )
-
-
-def _where_steady(steady: torch.Tensor, y: torch.Tensor, sample: Sample) -> str:
-    ratio = power(steady).mean((0, 2, 3)) / power(y - steady).mean((0, 2, 3))
-    if not (spikes := ratio > 3 * ratio.median()).any():
-        return "; remove it from Y"
-    band = sample.band[spread(len(sample.band), _CHECKED_SUBCARRIERS)]
-    which = torch.isin(torch.arange(sample.frames.shape[1], device="cpu"), band[spikes])
-    return f"; it is on subcarriers {_listed(which)}, so set them to zero in Y, or empty on a grid"
-
-
-def _other_axes(y: torch.Tensor) -> str | None:
-    """The axes of frames and symbols under which the samples are rank one in white noise."""
-    part = y[spread(len(y), 2 * _TRIED_FRAMES)]
-    own, fits = LowRank.along(part).left.floored(part), []
-    for frames, symbols in itertools.permutations(range(4), 2):
-        if (frames, symbols) == (0, 2) or (len(y) == 1 and frames):
-            continue
-        turned = part.movedim((frames, symbols), (0, 1))
-        fit = LowRank.along(turned, 1)
-        left = fit.left.floored(turned)
-        if fit.white and own.excess_db(left, margin=1):
-            # A smaller matrix loses more of its noise to the fit, so the frames' axis gets a start.
-            fits.append((float(left.variance.mean()) * (1.1 if frames else 1), frames, symbols))
-    if not fits:
+        if fit.first.max() <= 1 and (mean_power(y) / noise.variance).median() < 1 + _FAINT:
+            return Misfit("the frames hold no signal above the noise; check --axes", True)
         return None
-    _, frames, symbols = min(fits)
-    where = f"the symbols on its {'BKTP'[symbols]} axis"
-    if frames:
-        where += f" and the frames on its {'BKTP'[frames]} axis"
-    return f"{_NOT_RANK_ONE}, but would be with {where}; check --axes"
+    if (spare := T - sample.rank) > 1:  # Taking the mean off takes one symbol's noise along.
+        varying = sample.fit(y - y.mean(2, keepdim=True))
+        left = Noise(varying.left.variance * spare / (spare - 1), varying.left.freedom).floored(y)
+        if varying.white and noise.excess_db(left, margin=1):
+            return Misfit(_STEADY_TONE, _gross(noise, left, y))
+    least = min(others, key=lambda one: one.variance.mean() if one.freedom else math.inf)
+    return Misfit(_NOT_WHITE.format(sample.rank), _gross(noise, least, y))
+
+
+def _gross(left: Noise, noise: Noise, y: torch.Tensor, limit: float = GROSS) -> bool:
+    return bool(left.share(noise, y).median() > limit)
 
 
 def _check_matrix(w: torch.Tensor, sensing: Sensing, noise: Noise) -> Misfit | None:
@@ -285,103 +233,147 @@ def _check_matrix(w: torch.Tensor, sensing: Sensing, noise: Noise) -> Misfit | N
     beside = outside(w, sensing)
     if not (excess := beside.excess_db(noise)):
         return None
-    share = float(beside.variance.sum() * beside.freedom / energy(w).sum())
-    seen = (
-        f"no channel explains {100 * share:.2g}% of the signal through this F, which is "
-        f"{excess:.1f} dB more than noise would leave"
-    )
-    ratios = beside.variance / noise.variance
-    worst = ratios.argsort(descending=True)[:_TRIED_FRAMES]
-    if cause := _matrix_fault(w[worst], of_frames(sensing, worst), noise.of(worst)):
-        return Misfit(f"{seen}; {cause}", bool(ratios.median() > ratios[worst].median() ** 0.5))
-    advice = (
-        "if F's values and the order of its rows are right, the array does not apply F as given: "
-        "describe it with --array, and let `dmatorch calibrate` learn what it does apply"
-    )
+    seen = f"F leaves {excess:.1f} dB more of the signal than noise would"
     # As much again lies inside F's columns, and least squares magnifies it in G.
-    return Misfit(f"{seen}; {advice}", bool(beside.share(noise, w).median() > GROSS / 3))
-
-
-def _matrix_fault(w: torch.Tensor, sensing: Sensing, noise: Noise) -> str | None:
-    """The change that leaves only noise outside F's columns, or a twentieth of the misfit."""
-    before, turns = outside(w, sensing), _turns_a_state(w, sensing)
+    fatal, ratios = _gross(beside, noise, w, GROSS / 3), beside.variance / noise.variance
+    worst = ratios.argsort(descending=True)[:_TRIED_FRAMES]
+    worst = worst[ratios[worst].square() >= ratios.max()]  # The fault may be in few frames.
+    w, sensing = w[worst], of_frames(sensing, worst)
     states = w.unflatten(-1, (sensing.num_states, sensing.num_chains))
-    by_chain = w.unflatten(-1, (sensing.num_chains, -1)).mT
-    offset = (
-        f"F fits once the phase is turned back by {float(turns.abs().median()):.2g} of a turn a "
-        "state, so the carrier has a frequency offset; remove that from Y sample by sample "
-        "(--frequency-offset follows only the turn from symbol to symbol)"
-    )
     changes = {
-        "the conjugate of F fits, so conjugate F (or Y, if I and Q are mirrored)": states.conj(),
-        "F fits with the order of its rows reversed": states.flip(-2),
-        "F fits with the order of its rows moved up by one": states.roll(1, -2),
-        "F fits with the order of its rows moved down by one": states.roll(-1, -2),
-        "F fits if the samples run chain by chain; give Y the axes C and P": by_chain,
-        offset: _turned_back(w, sensing, turns),
+        "the conjugate of F fits, so conjugate F or Y": states.conj(),
+        "it fits with the order of its rows reversed": states.flip(-2),
+        "it fits with the order of its rows moved up by one": states.roll(1, -2),
+        "it fits with the order of its rows moved down by one": states.roll(-1, -2),
+        "it fits if the samples run chain by chain": w.unflatten(-1, (sensing.num_chains, -1)).mT,
+        "it fits once a frequency offset from state to state is removed": _derotated(w, sensing),
     }
     for cause, changed in changes.items():
-        after = outside(changed.reshape(w.shape), sensing)
-        if before.excess_db(after) and not after.excess_db(noise):
-            return cause
-        if 20 * after.variance.sum() < before.variance.sum():
-            return cause
-    return None
-
-
-def _turns_a_state(w: torch.Tensor, sensing: Sensing) -> torch.Tensor:
-    """The turns `(B,)` whose removal brings most of each frame into F's columns."""
-    P, C, N = sensing.num_states, sensing.num_chains, sensing.num_elements
-    band = spread(w.shape[1], _TRIED_VALUES // (P * C * N))
-    basis = torch.linalg.qr(of_subcarriers(sensing, band).matrix).Q.conj()
-    peaks = []
-    for frame, rows in enumerate(w[:, band, 0]):
-        products = rows.unsqueeze(-1) * (basis[frame] if sensing.batch_shape else basis)
-        spectra = torch.fft.fft(products.unflatten(-2, (P, C)).sum(-2), 4 * P, dim=-2)
-        peaks.append(power(spectra).sum((0, 2)).argmax())
-    turns = torch.stack(peaks).double() / (4 * P)
-    for step in (1 / (4 * P) / 4**level for level in range(4)):  # Parabolas through three points.
-        low, middle, high = (
-            outside(_turned_back(w, sensing, turns + shift), sensing).variance
-            for shift in (-step, 0, step)
-        )
-        move = ((low - high) / (2 * (low + high - 2 * middle))).nan_to_num()
-        turns = turns + step * move.clamp(-1, 1)
-    return (turns + 0.5) % 1 - 0.5
-
-
-def _turned_back(w: torch.Tensor, sensing: Sensing, turns: torch.Tensor) -> torch.Tensor:
-    state = torch.arange(sensing.num_samples, device=w.device) // sensing.num_chains
-    return w * torch.exp(-1j * math.tau * turns[:, None, None, None] * state)
-
-
-def _check_stated(believed: Noise, noise: Noise, y: torch.Tensor) -> Misfit | None:
-    believed = believed.floored(y)
-    for side, excess in (
-        ("above", noise.excess_db(believed)),
-        ("below", believed.excess_db(noise)),
-    ):
-        if excess:
-            return Misfit(
-                f"what the model leaves is {excess:.1f} dB {side} --noise-variance", False
-            )
-    return None
-
-
-def _check_residual(
-    y: torch.Tensor, residual: torch.Tensor, valid: torch.Tensor, noise: Noise
-) -> Misfit | None:
-    share = (residual.cpu().double().square() - _PRIOR_FLOOR).clamp_min(0) * valid.cpu()
-    left = Noise(share * mean_power(y), y[0].numel())
-    if not (excess := left.excess_db(noise)):
-        return None
-    text = (
-        f"the frames fit, but the estimate leaves {excess:.1f} dB more than the noise, so the "
-        "prior does not suit these channels: check --waveguide and the elements' order"
+        if beside.of(worst).cured_by(outside(changed.reshape(w.shape), sensing), noise.of(worst)):
+            throughout = ratios.median().square() > ratios[worst].median()
+            return Misfit(f"{seen}; {cause}", fatal or bool(throughout))
+    advice = (
+        "if F is what the array was set to, describe it with --array and run dmatorch calibrate"
     )
-    return Misfit(text, _gross(left, noise, y))
+    return Misfit(f"{seen}; {advice}", fatal)
 
 
-def _listed(which: torch.Tensor) -> str:
-    numbers = [str(number) for number in which.nonzero().flatten().tolist()]
-    return f"{', '.join(numbers if len(numbers) <= 6 else [*numbers[:6], '...'])} (from 0)"
+def _derotated(w: torch.Tensor, sensing: Sensing) -> torch.Tensor:
+    """Each frame without the turn from state to state that keeps most of it out of F's columns."""
+    P, C, N = sensing.num_states, sensing.num_chains, sensing.num_elements
+    band, size = spread(w.shape[1], _TRIED_VALUES // (P * C * N)), 1024 * P
+    basis = torch.linalg.qr(of_subcarriers(sensing, band).matrix).Q.conj()
+    state, frames = torch.arange(P * C, device="cpu") // C, []
+    for place, frame in enumerate(w):
+        products = frame[band].mT * (basis[place] if sensing.batch_shape else basis)
+        spectra = torch.fft.fft(products.unflatten(-2, (P, C)).sum(-2), 2 * P, dim=-2)
+        lags = torch.fft.ifft(power(spectra).sum((0, 2)))[:P]
+        turns = torch.fft.fft(lags, size).real.argmax() / size
+        frames.append(frame * torch.exp(-1j * math.tau * turns * state))
+    return torch.stack(frames)
+
+
+def _check_symbols(
+    x: torch.Tensor, pilots: torch.Tensor, constellation: Constellation | None, noise: Noise
+) -> Misfit | None:
+    """How `x (B, T)`, each frame's symbols times a gain plus `noise`, departs from the model."""
+    count = pilots.shape[1]
+    left = _distance(x[:, :count], pilots, None)
+    if excess := left.excess_db(noise):
+        seen = f"the first {count} symbols are {excess:.1f} dB further from the pilots"
+        cause, limit = "check the pilots' count and values", _WRONG_PILOTS
+    elif constellation and (
+        excess := (left := _distance(x, pilots, constellation)).excess_db(noise)
+    ):
+        seen = f"the symbols are {excess:.1f} dB further from {name_of(constellation)}"
+        cause = _UNKNOWN
+        limit = constellation.spacing**2 / 24  # A quarter of what any symbols would leave.
+        blur = float((noise.variance / mean_power(x)).median())
+        if other := _other_order(
+            constellation, blur, lambda qam: not _distance(x, pilots, qam).excess_db(noise)
+        ):
+            cause, limit = other, 0
+    else:
+        return None
+    if turns := _turns_a_symbol(x, pilots, constellation, noise):
+        cause = f"they fit a frequency offset of {turns:.2g} turn a symbol; add --frequency-offset"
+    fatal = ((left.variance - noise.variance) / mean_power(x)).median() > limit
+    return Misfit(f"{seen} than noise would put them; {cause}", bool(fatal))
+
+
+def _check_grid_symbols(
+    sample: Sample, grid: ResourceGrid, constellation: Constellation, noise: Noise
+) -> Misfit | None:
+    """The same on a grid, where the receiver judges it: a frame that does not fit is invalid."""
+    most = min(_TRIED_FRAMES, _TRIED_VALUES // 4 // sample.frames[0].numel())
+    frames = spread(len(sample.frames), most)
+    y, sensing, noise = sample.frames[frames], of_frames(sample.sensing, frames), noise.of(frames)
+    if sensing.num_samples < sensing.num_elements:  # The symbols do not depend on F.
+        sensing = Sensing(torch.eye(sensing.num_samples, dtype=y.dtype, device="cpu"))
+
+    def offsets(alphabet: Constellation, search: bool) -> torch.Tensor | None:
+        """Those of the valid frames, if most frames are valid."""
+        with torch.device("cpu"):
+            layer = OFDMReceiver(y[0, 0], grid, constellation=alphabet, frequency_offset=search)
+        found = layer(y, training_matrix=sensing, noise_variance=noise.variance)
+        return found.frequency_offset[found.valid] if found.valid.double().mean() > 0.5 else None
+
+    if offsets(constellation, False) is not None:
+        return None
+    seen = f"the symbols do not fit the pilots and {name_of(constellation)}"
+    if (turns := offsets(constellation, True)) is not None:
+        size = f"{turns.abs().median(0).values.max():.2g} of a turn a symbol"
+        return Misfit(f"{seen}, but do with an offset of {size}; add --frequency-offset", True)
+    blur = grid.num_users * float((noise.variance / mean_power(y)).median()) / y.shape[-1]
+    if other := _other_order(constellation, blur, lambda qam: offsets(qam, False) is not None):
+        return Misfit(f"{seen}; {other}", True)
+    return Misfit(f"{seen}; {_UNKNOWN}", True)
+
+
+def name_of(constellation: Constellation) -> str:
+    """Such as 16-QAM."""
+    return f"{constellation.order}-{type(constellation).__name__}"
+
+
+def _other_order(given: Constellation, blur: float, fits: Callable[[QAM], bool]) -> str | None:
+    """Any symbols fit a constellation that the noise blurs, so only coarser ones are tried."""
+    for other in map(QAM, (4, 16, 64, 256)):
+        if other.order * blur < 0.5 and name_of(other) != name_of(given) and fits(other):
+            return f"they fit {name_of(other)}, so check --qam"
+    return None
+
+
+def _distance(x: torch.Tensor, pilots: torch.Tensor, alphabet: Constellation | None) -> Noise:
+    """What the best gain leaves of `x (..., T)` around the pilots and the nearest points."""
+    count = pilots.shape[-1]
+    known = pilots.expand(*x.shape[:-1], -1)
+    gain = _gain(x[..., :count], known)
+    if alphabet is not None:
+        for _ in range(3):
+            known = torch.cat([known[..., :count], alphabet.nearest(x[..., count:] / gain)], -1)
+            gain = _gain(x, known)
+    freedom = x.shape[-1] - 1
+    return Noise(power(x - gain * known).sum(-1) / max(freedom, 1), freedom)
+
+
+def _gain(x: torch.Tensor, known: torch.Tensor) -> torch.Tensor:
+    return (x * known.conj()).sum(-1, keepdim=True) / power(known).sum(-1, keepdim=True)
+
+
+def _turns_a_symbol(
+    x: torch.Tensor, pilots: torch.Tensor, alphabet: Constellation | None, noise: Noise
+) -> float | None:
+    """The offset of all frames that leaves only noise, or a twentieth of the misfit."""
+    frames = spread(len(x), _TRIED_FRAMES // 2)
+    T = min(x.shape[1] if alphabet else pilots.shape[1], _TRIED_SYMBOLS)
+    x, pilots, noise = x[frames, :T], pilots[frames, :T], noise.of(frames)
+    if T < 3:
+        return None
+    reach = min(_REACH, 0.5 / alphabet.order) if isinstance(alphabet, PSK) else _REACH
+    steps = math.ceil(32 * reach * T * math.sqrt(alphabet.order if alphabet else 4))
+    turns = torch.linspace(-reach, reach, 2 * steps + 1, dtype=torch.float64, device="cpu")
+    time = torch.arange(T, device="cpu")
+    left = _distance(x * torch.exp(-1j * math.tau * turns[:, None, None] * time), pilots, alphabet)
+    best = int(left.variance.sum(1).argmin())
+    before, after = (Noise(left.variance[place], left.freedom) for place in (steps, best))
+    return float(turns[best]) if before.cured_by(after, noise) else None

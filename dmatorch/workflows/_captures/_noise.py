@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import torch
 from scipy.special import fdtri
 
-from dmatorch._core.linalg import power
+from dmatorch._core.linalg import energy
 from dmatorch.system import ResourceGrid, Sensing, factorise
 
 Pilots = torch.Tensor | ResourceGrid
@@ -43,6 +43,11 @@ class Noise(NamedTuple):
         # Frames of unequal noise count as fewer.
         frames = float(other.variance.sum().square() / other.variance.square().sum())
         return 10 * math.log10(ratio) if ratio > max(margin, self.chance(other, frames)) else 0.0
+
+    def cured_by(self, after: "Noise", noise: "Noise") -> bool:
+        """Whether a change that leaves `after` of this leaves only `noise`, or a twentieth."""
+        gone = not after.excess_db(noise) or 20 * after.variance.sum() < self.variance.sum()
+        return bool(gone and self.excess_db(after))
 
     def chance(self, other: "Noise", frames: float = 1) -> float:
         """The largest ratio to `other` that noise alone gives over this many frames."""
@@ -89,11 +94,6 @@ class LowRank(NamedTuple):
         edge = (height**0.5 + width**0.5 + 1.5) ** 2 * left.floored(rows).variance[:, None]
         return cls(vectors[..., 0], left, values[..., 0] / edge, rest[..., 0] / edge)
 
-    @classmethod
-    def along(cls, y: torch.Tensor, axis: int = 2) -> Self:
-        """Each frame as one vector along an axis, times the same across all others."""
-        return cls.of(y.movedim(axis, 1).flatten(2).unsqueeze(1))
-
     @property
     def white(self) -> bool:
         """Whether what is left has no large singular value, as white noise has none."""
@@ -126,11 +126,21 @@ class Sample(NamedTuple):
         band = self.band[spread(len(self.band), most)]
         return self.frames[:, band], of_subcarriers(self.sensing, band)
 
-    def fit(self, y: torch.Tensor) -> LowRank:
-        """The fit that the model promises to leave only noise of, for frames `y` like these."""
-        if isinstance(self.pilots, ResourceGrid):
-            return LowRank.of(y, self.pilots.num_users)
-        return LowRank.along(y)
+    @property
+    def rank(self) -> int:
+        """That of the matrices in `fit`."""
+        return self.pilots.num_users if isinstance(self.pilots, ResourceGrid) else 1
+
+    def fit(self, y: torch.Tensor, more: int = 0) -> LowRank:
+        """The fit that leaves only noise of frames `y` like these, or one of `more` rank."""
+        return LowRank.of(
+            y if isinstance(self.pilots, ResourceGrid) else unfolded(y), self.rank + more
+        )
+
+
+def unfolded(y: torch.Tensor) -> torch.Tensor:
+    """Frames `(B, K, T, M)` as `(B, 1, T, KM)`."""
+    return y.transpose(1, 2).flatten(2).unsqueeze(1)
 
 
 def best_noise(y: torch.Tensor, sensing: Sensing, left: Noise, variance: float | None) -> Noise:
@@ -147,7 +157,7 @@ def outside(x: torch.Tensor, sensing: Sensing) -> Noise:
     freedom = x.shape[1] * x.shape[2] * max(sensing.num_samples - sensing.num_elements, 0)
     if not freedom:
         return Noise(x.real.new_zeros(len(x)), 0)
-    rest = energy(x) - energy(factorise(sensing).project(x))
+    rest = energy(x, 3) - energy(factorise(sensing).project(x), 3)
     return Noise(rest.clamp_min(0) / freedom, freedom)
 
 
@@ -181,11 +191,6 @@ def spread(total: int, most: int) -> slice:
     return slice(None, None, -(-total // max(most, 1)))
 
 
-def energy(x: torch.Tensor) -> torch.Tensor:
-    """‖x‖² of each frame."""
-    return power(x).flatten(1).sum(1)
-
-
 def mean_power(x: torch.Tensor) -> torch.Tensor:
     """Each frame's mean |x|²."""
-    return energy(x) / x.shape[1:].numel()
+    return energy(x, x.ndim - 1) / x.shape[1:].numel()

@@ -11,8 +11,8 @@ from dmatorch._core.paths import StrPath, check_output_path
 from dmatorch.files import SUFFIXES, write_stored
 from dmatorch.receivers import Estimate, OFDMEstimate, Receiver
 from dmatorch.system import QAM, Constellation, LDPCCode, ResourceGrid, Sensing
+from dmatorch.workflows._captures._misfits import name_of
 from dmatorch.workflows._captures._noise import Pilots
-from dmatorch.workflows._captures._symbol_misfits import name_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -127,7 +127,7 @@ class CaptureEstimate:
         (B, K, T, _), sensing = self._job.shape, self._job.sensing
         head = f"B = {B:,}, K = {K}, T = {T}, P = {sensing.num_states}, N = {sensing.num_elements}"
         rows = [*self._setup(), *self._findings(), ("model", self._verdict())]
-        return "\n".join([head, *(f"  {name:<15} {text}" for name, text in rows if text)])
+        return "\n".join([head, *(f"  {name:<15} {text}" for name, text in rows)])
 
     @property
     def _predicted(self) -> torch.Tensor:
@@ -138,14 +138,7 @@ class CaptureEstimate:
         return predicted.where(self.estimate.valid.reshape(-1, *[1] * (G.ndim - 3)), math.nan)
 
     def _setup(self) -> list[tuple[str, str]]:
-        job, sensing = self._job, self._job.sensing
-        facts = {
-            "one for each frame": sensing.batch_shape,
-            "through the described array": job.commanded is not None,
-            "one for each subcarrier": sensing.per_subcarrier,
-            f"on {sensing.num_chains} chains": sensing.num_chains > 1,
-            "with noise at the elements": sensing.element_noise,
-        }
+        job = self._job
         if isinstance(job.pilots, ResourceGrid):
             pilots = f"a grid with U = {job.pilots.num_users}; {job.pilots.num_data:,} data each"
         else:
@@ -155,7 +148,6 @@ class CaptureEstimate:
             prior += ", from frame to frame"
         return [
             ("receiver", f"{job.method}, {prior}"),
-            ("F", ", ".join(fact for fact, holds in facts.items() if holds)),
             ("pilots", pilots),
             ("decisions", name_of(job.constellation) if job.constellation else "none; give --qam"),
         ]
@@ -182,9 +174,6 @@ class CaptureEstimate:
             rows.append(
                 ("" if user else "predicted NMSE", whose + _spread(10 * predicted.log10(), "dB"))
             )
-        if isinstance(estimate, OFDMEstimate) and estimate.frequency_offset.any():
-            offsets = (f"{each.median():+.4f}" for each in estimate.frequency_offset[valid].mT)
-            rows.append(("offsets", f"{', '.join(offsets)} of a turn a symbol (median)"))
         if (paths := estimate.paths) is not None:
             count, placed = (paths.gain[valid] != 0).sum(-1), paths.distance[valid].isfinite().sum()
             rows.append(("paths", f"{int(count.sum()):,} in all, {int(placed):,} with a distance"))
@@ -197,11 +186,8 @@ class CaptureEstimate:
         (B, _, T, M), N, grid = self._job.shape, self._job.sensing.num_elements, self._job.pilots
         if self.misfits:
             return "DOES NOT FIT to within the noise, so no error is predicted; see the warning"
-        too_small = isinstance(grid, ResourceGrid) and min(T, M) <= grid.num_users
-        if too_small or self.received_snr_db.isnan().all():
+        if getattr(grid, "num_users", 1) >= T or self.received_snr_db.isnan().all():
             return "not checked: frames this small cannot tell noise from signal"
-        if T == 1:
-            return "hardly checked: with T = 1 a wrong F passes for noise"
         found = f"no misfit found ({self._checked:,} of {B:,} frames checked)"
         return found if M > N else f"{found}, but with no more samples than elements any F fits"
 
@@ -210,6 +196,4 @@ def _spread(values: torch.Tensor, unit: str) -> str:
     if not len(known := values[~values.isnan()].cpu().numpy()):
         return "unknown"
     low, middle, high = np.quantile(known, (0.1, 0.5, 0.9))
-    if len(known) == 1:
-        return f"{middle:.1f} {unit}"
     return f"{middle:.1f} {unit} (median; 10% to 90% of frames: {low:.1f} to {high:.1f})"

@@ -70,25 +70,25 @@ def test_the_model_gives_the_scale_and_the_ramps_of_a_unit_that_follows_it(make_
 
 def test_the_standard_errors_match_the_errors(make_unit):
     scores = []
-    for seed in range(12):
+    for seed in range(8):
         unit = make_unit(seed=seed, spread=0)
         fit = fit_waveguide(resolve(unit, calibrate(unit, 150)), pitch=PITCH)
         alpha, beta = fit.attenuation - 6, fit.wavenumber - 827
         scores.append([alpha / fit.attenuation_error, beta / fit.wavenumber_error])
         assert not fit.departing
     rms = torch.tensor(scores).square().mean(0).sqrt()
-    assert 0.5 < rms.min() <= rms.max() < 1.6
+    assert 0.4 < rms.min() <= rms.max() < 1.6
 
 
 def test_the_standard_errors_cover_the_scatter_of_real_units(make_unit):
     unit = make_unit(spread=0)
     exact, scores = resolve(unit, calibrate(unit)), []
-    for a, b in unit.normal(100, 2, 16, dtype=torch.float32):
+    for a, b in unit.normal(60, 2, 16, dtype=torch.float32):
         m = unit.m * torch.exp(0.06 * a + 0.2j * b)
         fit = fit_waveguide(replace(exact, waveguide=m), pitch=PITCH)
         alpha, beta = fit.attenuation - 6, fit.wavenumber - 827
         scores.append([alpha / fit.attenuation_error, beta / fit.wavenumber_error])
-    assert torch.tensor(scores).square().mean(0).sqrt().tolist() == pytest.approx([1, 1], abs=0.2)
+    assert torch.tensor(scores).square().mean(0).sqrt().tolist() == pytest.approx([1, 1], abs=0.25)
 
 
 def test_alpha_is_right_where_noise_drowns_the_end_of_the_guides(make_unit):

@@ -110,8 +110,8 @@ def test_captures_that_cannot_determine_the_model_say_what_to_record(generator):
     for frames, sent, advice in [
         (*capture(true, generator, P=N), "P = 6 different states.*record at least 8"),
         (*capture(true, generator, F=F[:N].repeat(4, 1)), "P = 6 different states"),
-        (*capture(true, generator, P=12, H=still), "never moves.*many places"),
-        (*capture(true, generator, F=two_states), "12 of the 24 pairs .* never sent"),
+        (*capture(true, generator, P=12, H=still), "do not determine.*more places"),
+        (*capture(true, generator, F=two_states), "do not determine.*random states"),
         (y[:1].repeat(200, 1, 1, 1), F, "too few different frames"),
         (y, F.flip(0), "F is the one that was sent"),
         (0 * y, F, "none of the 200 frames"),
