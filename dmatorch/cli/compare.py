@@ -29,7 +29,9 @@ EXAMPLES = """examples:
   dmatorch compare --channels umi_4x4.npy --out runs/umi
   dmatorch compare --prior my_priors.Ridge --states 8 --out runs/ridge
   dmatorch compare --receiver runs/p8/receiver.pt --out runs/p8/compare
-  dmatorch compare --shape 1 64 --distance 1 5 --steps 20 --runs 200 --out runs/near
+  dmatorch compare --shape 1 64 --distance 1 5 --out runs/near
+  dmatorch compare --speed-kmh 3 30 --out runs/moving
+  dmatorch compare --coherence 1000 --users 2 --chains 4 --shape 4 8 --out runs/rate
   dmatorch compare --array array.yaml --model clustered --out runs/array
   dmatorch compare --users 3 --chains 4 --channels umi_4x4.npy --out runs/uplink"""
 
@@ -52,14 +54,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="DB",
         help="nominal SNRs (default: 0 to 30 in steps of 5; for an uplink, -8 to 10)",
     )
-    _count(parser, "runs", "frames", "COUNT", "test frames a point (default: 2000)")
+    _count(
+        parser, "runs", "frames", "COUNT", "tests a point (default: 2000; less for slow questions)"
+    )
     _count(parser, "steps", "steps", "COUNT", "to train each F (default: 500)")
+    text = "show the downlink's rate net of training, if the channel holds this long"
+    add("--coherence", type=positive_float, metavar="SYMBOLS", help=text)
     add("--seed", type=seed, default=0, help="default: 0")
     add_device(parser)
     add("--quiet", dest="progress", action="store_false", help="show no progress bars")
     _add_receiver(parser.add_argument_group("a new receiver"))
     _add_frames(parser.add_argument_group("array and frames"))
     _add_uplink(parser.add_argument_group("an OFDM uplink, beside Sionna's receiver"))
+    _add_motion(parser.add_argument_group("moving users"))
     add_channel_flags(parser)
 
 
@@ -85,6 +92,10 @@ def run(args: argparse.Namespace) -> None:
         options |= {"shape": (D, L)} | dict.fromkeys(orders, True)
         if args.num_elements == D * L:
             del options["num_elements"]
+    if args.speed is not None:
+        if len(args.speed) > 2:
+            raise ValueError("--speed takes one speed or a range in m/s; --speed-kmh sweeps it")
+        options["speed"] = (args.speed[0], args.speed[-1])
     if args.prior is not None:
         sys.path.append(str(Path.cwd()))  # The user's prior may lie beside their data.
 
@@ -108,7 +119,13 @@ def _count(group: Any, name: str, quantity: str, metavar: str, text: str, **opti
 
 def _add_receiver(group: Any) -> None:
     add = group.add_argument
-    _count(group, "states", "states", "P", "default: twice a chain's elements; an eighth for paths")
+    _count(
+        group,
+        "states",
+        "states",
+        "P",
+        "default: twice a chain's elements; less for paths, tracking and rates",
+    )
     text = "its depth (default: 2); several give the NMSE against depth"
     _count(group, "iterations", "depth", "COUNT", text, nargs="+")
     add(
@@ -168,6 +185,16 @@ def _add_frames(group: Any) -> None:
         metavar="RAD",
         help="the standard deviation of phase errors that no receiver knows of (default: 0)",
     )
+
+
+def _add_motion(group: Any) -> None:
+    add, speeds = group.add_argument, {"nargs": "+", "type": finite_float}
+    add("--speed", **speeds, metavar="M/S", help="one speed, or the lowest and the highest")
+    add("--speed-kmh", **speeds, metavar="KM/H", help="compare at each of these speeds")
+    text = "in a sequence (default: 32); give it to follow a file of sequences"
+    add("--frames", dest="sequence_length", type=limited("depth"), metavar="COUNT", help=text)
+    add("--frame-interval", type=positive_float, metavar="SECONDS", help="default: 0.25e-3")
+    add("--frame-phase", action="store_true", default=None, help="an unknown phase in each frame")
 
 
 def _add_uplink(group: Any) -> None:

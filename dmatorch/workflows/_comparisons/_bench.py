@@ -64,7 +64,8 @@ class Bench:
             raise ValueError("a comparison needs test frames, and num_test_frames is 0")
         self.dma, self.scenario = self.data.dma, self.data.test_scenario
         on_chain = self.dma.num_elements // self.dma.num_chains
-        default = max(on_chain // 8, 4) if options.prior in ("paths", "tracking") else 2 * on_chain
+        few = options.prior in ("paths", "tracking") or options.coherence is not None
+        default = max(on_chain // 8, 4) if few else 2 * on_chain
         self.num_states = options.num_states or default
         if self.given is not None:
             self.num_states = self.given.sensing.num_states
@@ -167,10 +168,17 @@ class Bench:
             changes |= {x: y for x in names if (y := getattr(receiver.sensing, x)) is not None}
         return self.dma.replace(**changes) if changes else None
 
-    def setting(self, **changes: Any) -> Setting:
-        """The test's conditions."""
-        found = {"num_states": self.num_states, "phase_error": self.phase_error}
-        return Setting(**{"scenario": self.scenario} | found | changes)
+    def setting(self, speed_kmh: float | None = None, **changes: Any) -> Setting:
+        """The test's conditions; without `speed_kmh`, users move as the channels have them."""
+        found: dict[str, Any] = {"num_states": self.num_states, "phase_error": self.phase_error}
+        if self.data.sequence_length is not None:
+            found["num_frames"] = self.data.sequence_length
+        source: Any = self.scenario.channels
+        if speed_kmh is not None:
+            source = copy.copy(source)
+            source.speed = (speed_kmh / 3.6,) * 2
+        scenario = self.scenario if speed_kmh is None else replace(self.scenario, channels=source)
+        return Setting(**{"scenario": scenario} | found | changes)
 
     def sweep(self, methods: Any, *, num_states: int | None = None, **options: Any) -> Results:
         """Measure the methods on the test frames: over the SNRs, unless the `options` differ."""

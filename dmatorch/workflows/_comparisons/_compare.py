@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,8 @@ from dmatorch.workflows._comparisons._comparison import (
     check_destination,
 )
 from dmatorch.workflows._comparisons._options import Options
+from dmatorch.workflows._comparisons._rates import compare_rates
+from dmatorch.workflows._comparisons._tracking import compare_tracking
 from dmatorch.workflows._comparisons._unrolling import compare_depths, compare_unrolled
 from dmatorch.workflows._comparisons._uplink import compare_uplink
 
@@ -57,7 +59,7 @@ def compare_receivers(
             link is as in its training.
         dma: the array, or the file that describes it.
         num_states: P of a new receiver; by default twice the elements of one chain, and with
-            "paths" an eighth of them, at least 4.
+            "paths", "tracking" or a `coherence` an eighth of them, at least 4.
         num_iterations: a new receiver's depth; by default 2, and 4 on a grid or with "geometric".
             Several depths give the NMSE against depth, by default at 10 dB.
         rank_one: False learns F through the paper's step, and keeps that layer.
@@ -71,8 +73,13 @@ def compare_receivers(
         code_rate: on a grid, that of the 5G LDPC code; by default 0.5.
         snr_db: the nominal SNRs; by default 0 to 30 dB, and on a grid −8 to 10 dB.
         phase_error: the standard deviation, in radians, of errors that no receiver knows of.
-        num_runs: test frames at each point; by default 2,000.
-        num_steps: training steps for each F; by default 500.
+        speed_kmh: follow moving users at each of these speeds, by default with "tracking" over a
+            `sequence_length` of 32 frames. `speed`, in m/s, gives them one speed or a range.
+        coherence: show the downlink's rate net of training, if the channel holds for this many
+            symbols. The default prior is then "geometric".
+        num_runs: test frames or sequences at each point; by default 2,000. With a `distance` or
+            a `coherence` it is 200, and for moving users 32.
+        num_steps: training steps for each F; by default 500, 50 and 100 likewise.
         device: where to train and test; by default where the receiver or the channels are.
         progress: show progress bars.
 
@@ -81,10 +88,7 @@ def compare_receivers(
     >>> comparison.receiver.training_matrix.shape, comparison.results.methods[-1]
     (torch.Size([8, 4]), 'closed form, learned F')
     """
-    own = {x.name: options.pop(x.name) for x in fields(Options) if x.name in options}
-    asked = Options(channels=channels, frames=options, **own)
-    if options.get("distance") is not None and asked.receiver is None and asked.prior is None:
-        asked = replace(asked, prior="paths")
+    asked = Options.from_keywords(channels=channels, **options)
     if join_ranks()[0] > 0:
         asked = replace(asked, progress=False)
     # Frames are drawn on the CPU, so that a seed gives the same ones on every device.
@@ -109,7 +113,11 @@ def _line_up(bench: Bench) -> Callable[[Bench], Comparison]:
     """The line-up for the options. One that it would not use is refused."""
     options = bench.options
     line_up: Callable[[Bench], Comparison] = compare_unrolled
-    if len(options.depths) > 1:
+    if options.coherence is not None:
+        line_up = compare_rates
+    elif bench.data.sequence_length is not None:
+        line_up = compare_tracking
+    elif len(options.depths) > 1:
         line_up = compare_depths
     elif bench.scenario.grid is not None:
         line_up = compare_uplink
@@ -117,9 +125,11 @@ def _line_up(bench: Bench) -> Callable[[Bench], Comparison]:
         line_up = compare_array
     elif options.prior is not None or getattr(bench.given, "prior", None) is not None:
         line_up = compare_priors
+    if len(options.depths) > 1 and line_up is not compare_depths:
+        raise ValueError("moving users and rates are compared at one depth; give one")
     if options.baselines is not None and line_up is not compare_priors:
         raise ValueError(
-            "baselines are for one receiver with a prior, at one depth and without a grid"
+            "baselines are for one receiver with a prior, on single frames without a grid"
         )
     if options.code_rate is not None and line_up is not compare_uplink:
         raise ValueError("code_rate is for an uplink: give its users, or an OFDM receiver")

@@ -4,12 +4,13 @@ import copy
 import os
 import pkgutil
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
 
 import numpy as np
 import torch
 
+from dmatorch._core.checks import check_positive
 from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
 from dmatorch.evaluation import Setting
@@ -58,6 +59,8 @@ class Options:
     code_rate: float | None = None
     snr_db: Sequence[float] | None = None
     phase_error: float | None = None
+    speed_kmh: Sequence[float] | None = None
+    coherence: float | None = None
     num_runs: int = 2000
     num_steps: int = 500
     device: str | torch.device | None = None
@@ -72,11 +75,42 @@ class Options:
             Setting(
                 snr_db=float(level), num_states=32 if self.num_states is None else self.num_states
             )
+        if self.coherence is not None:
+            check_positive("coherence", self.coherence)
         names = self.baselines
         if names is not None and (not names or not set(names) <= set(BASELINES)):
             raise ValueError(f"baselines must list some of {', '.join(BASELINES)}, got {names!r}")
         if self.receiver is not None and (fixed := self._new_receiver_options()):
             raise ValueError(f"{fixed[0]} is fixed by the receiver; leave it out")
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> Self:
+        """With the defaults that suit the question; other keywords are the frames'."""
+        stated = {name: value for name, value in keywords.items() if value is not None}
+        if "speed_kmh" in stated:
+            if "speed" in stated:
+                raise ValueError("give speed_kmh to sweep the speed or speed to fix it, not both")
+            stated["speed_kmh"] = speeds = sorted(set(np.atleast_1d(stated["speed_kmh"]).tolist()))
+            stated["speed"] = (speeds[0] / 3.6, speeds[-1] / 3.6)
+        usual: dict[str, Any] = {}
+        if "coherence" in stated:
+            usual = {
+                "prior": "geometric",
+                "snr_db": (-10, 0, 10, 20),
+                "num_runs": 200,
+                "num_steps": 50,
+            }
+            if "num_users" in stated and "grid" not in stated:
+                usual["num_symbols"] = stated["num_users"]  # Pilots alone.
+        if "distance" in stated:
+            usual |= {"prior": "paths", "num_runs": 200, "num_steps": 50}
+        if stated.keys() & {"speed", "sequence_length"}:
+            usual |= {"prior": "tracking", "sequence_length": 32, "num_runs": 32, "num_steps": 100}
+        if "receiver" in stated:
+            usual.pop("prior", None)
+        frames = usual | stated
+        own = {x.name: frames.pop(x.name) for x in fields(cls) if x.name in frames}
+        return cls(frames=frames, **own)
 
     @property
     def depths(self) -> list[int]:
@@ -137,7 +171,7 @@ class Options:
 
         defaults: dict[str, Any] = {"channels": "iid", "batch_size": 64, "phase_error": 0.0}
         with_prior = self.prior is not None or getattr(receiver, "prior", None) is not None
-        if with_prior or "distance" in link:
+        if with_prior or link.keys() & set(_OF_CLUSTERS):
             defaults["channels"] = "clustered"
         if link.keys() & _OF_GRID:
             defaults |= {"channels": "clustered", "num_symbols": 14}
