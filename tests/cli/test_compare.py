@@ -158,6 +158,8 @@ def test_a_prior_of_the_users_own_is_trained_saved_and_loaded(tmp_path, monkeypa
         ("--prior nowhere.Ridge", "import path"),
         ("--prior math.pow", "takes no arguments"),
         ("--code-rate 0.5", "for an uplink"),
+        ("--speed 1 2 3", "--speed-kmh sweeps"),
+        ("--speed-kmh 3 --iterations 1 2", "at one depth"),
         ("--baselines somp", "with a prior"),
         ("--array missing.yaml", "missing.yaml"),
         ("--users 3 --code-rate 0.99", "code_rate"),

@@ -88,12 +88,15 @@ def compare_receivers(
     >>> comparison.receiver.training_matrix.shape, comparison.results.methods[-1]
     (torch.Size([8, 4]), 'closed form, learned F')
     """
-    asked = Options.from_keywords(channels=channels, **options)
+    options["channels"] = channels
     if join_ranks()[0] > 0:
-        asked = replace(asked, progress=False)
+        options["progress"] = False
     # Frames are drawn on the CPU, so that a seed gives the same ones on every device.
     with torch.device("cpu"):
-        given = asked.given_receiver()
+        given = Options.from_keywords(options).given_receiver()
+        asked = Options.from_keywords(
+            options, () if given is None else given.trained_for.link or ()
+        )
         bench = Bench(asked, given)
         line_up = _line_up(bench)
         keeps_given = given is not None and line_up is not compare_array

@@ -84,8 +84,11 @@ class Options:
             raise ValueError(f"{fixed[0]} is fixed by the receiver; leave it out")
 
     @classmethod
-    def from_keywords(cls, **keywords: Any) -> Self:
-        """With the defaults that suit the question; other keywords are the frames'."""
+    def from_keywords(cls, keywords: Mapping[str, Any], trained_on: Collection[str] = ()) -> Self:
+        """With the defaults that suit the question; other keywords are the frames'.
+
+        `trained_on` names the options of the link that a given receiver brings.
+        """
         stated = {name: value for name, value in keywords.items() if value is not None}
         if "speed_kmh" in stated:
             if "speed" in stated:
@@ -102,12 +105,12 @@ class Options:
             }
             if "num_users" in stated and "grid" not in stated:
                 usual["num_symbols"] = stated["num_users"]  # Pilots alone.
-        if "distance" in stated:
+        if "distance" in stated or "distance" in trained_on:
             usual |= {"prior": "paths", "num_runs": 200, "num_steps": 50}
-        if stated.keys() & {"speed", "sequence_length"}:
+        if stated.keys() & {"speed", "sequence_length"} or "sequence_length" in trained_on:
             usual |= {"prior": "tracking", "sequence_length": 32, "num_runs": 32, "num_steps": 100}
         if "receiver" in stated:
-            usual.pop("prior", None)
+            usual = {name: x for name, x in usual.items() if name not in ("prior", *trained_on)}
         frames = usual | stated
         own = {x.name: frames.pop(x.name) for x in fields(cls) if x.name in frames}
         return cls(frames=frames, **own)
