@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from dmatorch import DMA, ResourceGrid, Scenario, simulate, waveguide_response
+from dmatorch import DMA, QAM, ResourceGrid, Scenario, simulate, waveguide_response
 from dmatorch.analysis.beamforming import precode
 from dmatorch.system.channels import ClusteredChannels
 from dmatorch.workflows import compare_receivers
@@ -46,7 +46,7 @@ def test_a_sweep_keeps_each_chains_strongest_beam_and_what_it_measured():
     frames, examples = draw(5, grid=grid), draw(200).effective_channel
     F, G = _rates._codebook(examples, ARRAY, 3), frames.effective_channel
     y = simulate(frames, ARRAY(F), 80, generator=torch.Generator().manual_seed(0)).y
-    swept = _rates._sweep(F, ARRAY, y, ARRAY(F), grid)
+    swept = _rates._Sweep(F, ARRAY, QAM(16))(y, grid=grid, noise_variance=1e-8)
     for c in range(4):
         own = slice(4 * c, 4 * c + 4)
         best = (G[:, c % 2, :, own] @ F[:, own].mT).abs().square().sum(1).argmax(-1)
@@ -77,7 +77,7 @@ def test_training_is_charged_to_all_but_the_oracles():
 
 def test_moving_users_are_served_with_what_was_known_a_frame_earlier():
     results = compare_receivers(
-        coherence=1000, speed=[1, 300], sequence_length=4, num_runs=12, **SMALL
+        coherence=1000, speed_kmh=[1, 300], sequence_length=4, num_runs=12, **SMALL
     ).results
     limit = results.column("sum_rate", "precode, true channels (oracle)")
     for name in ("predicted channel", "last estimate", "no memory"):

@@ -6,13 +6,14 @@ from functools import cache, partial
 from typing import Any
 
 import torch
+from torch import nn
 
 from dmatorch._core.linalg import nonzero, power
 from dmatorch.analysis import Truth
 from dmatorch.analysis.beamforming import Precoder, data_weights, precode, rate_metrics, with_users
 from dmatorch.evaluation import LIMIT_STYLE, Method, Results, Setting
 from dmatorch.receivers import Estimate, OFDMReceiver, closed_form
-from dmatorch.system import DMA
+from dmatorch.system import DMA, Constellation
 from dmatorch.workflows._comparisons._bench import Bench
 from dmatorch.workflows._comparisons._comparison import Comparison, curves
 from dmatorch.workflows._comparisons._tracking import LineUp as TrackingLineUp
@@ -90,11 +91,13 @@ def _against_speed(bench: Bench, level: float) -> tuple[Any, dict[str, Results]]
         *line_up.oracles(),
     ]
     bench.notes.append("Data are sent one frame interval after the last training")
-    if speeds := bench.options.speed:
-        setting = partial(tracking.setting, snr_db=level)
-        axis = {"over": "speed_kmh", "values": speeds, "setting": setting}
-    else:  # Recorded sequences have the speed that they have.
-        axis = {"setting": tracking.setting(None)}
+    axis: dict[str, Any] = {"setting": bench.setting()}  # Recorded users keep their own speed.
+    if speeds := bench.options.speed_kmh:
+        axis = {
+            "over": "speed_kmh",
+            "values": speeds,
+            "setting": partial(bench.setting, snr_db=level),
+        }
     return receiver, {"net_rate": bench.sweep(methods, batch_size=bench.frames_at_once(16), **axis)}
 
 
@@ -135,7 +138,8 @@ class _LineUp:
         F, scenario = self.codebook(num_states), self.bench.scenario
         if scenario.grid is None:  # It has no use for data, so all its symbols are pilots.
             options["pilots"] = F.new_ones(scenario.num_symbols)
-        return self.method(_SWEPT, partial(_sweep, F, self.dma), training_matrix=F, **options)
+        receiver = _Sweep(F, self.dma, scenario.constellation)
+        return self.method(_SWEPT, receiver, training_matrix=F, **options)
 
     def oracles(self) -> list[Method]:
         """The three methods that are told the channels."""
@@ -207,22 +211,28 @@ def _codebook(examples: torch.Tensor, dma: DMA, num_states: int) -> torch.Tensor
     return F
 
 
-def _sweep(F: torch.Tensor, dma: DMA, y: torch.Tensor, sensing: Any, pilots: Any) -> Estimate:
-    """Measure every beam. The chains go to the users in turn, and keep their strongest one."""
-    each = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-    if torch.is_tensor(pilots):
-        measured = closed_form(y, each, pilots)
-    else:
-        measured = OFDMReceiver(each, pilots, 0)(y)
-    P, C = sensing.num_states, sensing.num_chains
-    h = measured.effective_channel.reshape(len(y), -1, y.shape[1], P, C)
-    chains = torch.arange(C, device=y.device)
-    best = power(h).sum(2).mT[:, chains % h.shape[1], chains].argmax(-1)
-    weights = F.to(y).view(P, C, -1)[best, chains].flatten(1)
-    heard = h.transpose(0, 1).take_along_dim(best[None, :, None, None], -2).squeeze(-2)
-    applied = dma(weights.unsqueeze(1))
-    norms = applied.apply(applied.adjoint(torch.ones_like(heard))).real
-    G = applied.adjoint(heard / nonzero(norms)).transpose(0, 1)
-    found = {x: getattr(measured, x) for x in ("symbols", "residual", "iterations", "valid")}
-    shape = measured.effective_channel.shape[:-1]
-    return _Swept(effective_channel=G.reshape(*shape, -1), weights=weights, **found)
+class _Sweep(nn.Module):
+    """Measures each beam of F. The chains go to the users in turn, and keep their strongest one."""
+
+    def __init__(self, F: torch.Tensor, dma: DMA, constellation: Constellation) -> None:
+        super().__init__()
+        self.F, self.dma, self.constellation = F, dma, constellation
+
+    def forward(self, y: torch.Tensor, *pilots: Any, grid: Any = None, **link: Any) -> Estimate:
+        each = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
+        if grid is None:
+            measured = closed_form(y, each, *pilots)
+        else:
+            receiver = OFDMReceiver(each, grid, constellation=self.constellation)
+            measured = receiver(y, noise_variance=link["noise_variance"])
+        P, C, shape = len(self.F), self.dma.num_chains, measured.effective_channel.shape[:-1]
+        h = measured.effective_channel.reshape(len(y), -1, y.shape[1], P, C)
+        chains = torch.arange(C, device=y.device)
+        best = power(h).sum(2).mT[:, chains % h.shape[1], chains].argmax(-1)
+        weights = self.F.to(y).view(P, C, -1)[best, chains].flatten(1)
+        heard = h.transpose(0, 1).take_along_dim(best[None, :, None, None], -2).squeeze(-2)
+        applied = self.dma(weights.unsqueeze(1))
+        norms = applied.apply(applied.adjoint(torch.ones_like(heard))).real
+        G = applied.adjoint(heard / nonzero(norms)).transpose(0, 1).reshape(*shape, -1)
+        found = {x: getattr(measured, x) for x in ("symbols", "residual", "iterations", "valid")}
+        return _Swept(effective_channel=G, weights=weights, **found)
