@@ -9,7 +9,6 @@ from dmatorch.training._recipe import Recipe
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.training._data import default_shape as default_shape
 from dmatorch.training._fit import fit_from_arguments as fit_from_arguments
-from dmatorch.training._fit import keep_earlier as keep_earlier
 from dmatorch.training._fit import train as train
 from dmatorch.training._recorded import AugmentedChannels as AugmentedChannels
 from dmatorch.training._recorded import knows_its_frames as knows_its_frames

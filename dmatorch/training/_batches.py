@@ -37,11 +37,12 @@ class TrainingBatches:
     drawn: int = 0
 
     def __iter__(self) -> Iterator[Batch]:
+        rank = torch.distributed.get_rank() if torch.distributed.is_initialized() else 0
         if (trainer := running(self.data.trainer)) is not None:
+            rank = trainer.global_rank
             self.drawn = trainer.global_step * trainer.accumulate_grad_batches
         for _ in range(len(self)):
-            position = _ranks(trainer)[0], self.drawn
-            generator = generator_for(self.data.seed, Stream.TRAINING_FRAMES, *position)
+            generator = generator_for(self.data.seed, Stream.TRAINING_FRAMES, rank, self.drawn)
             self.drawn += 1
             yield _drawn(self.scenario, self.data.batch_size, self.data.sequence_length, generator)
 
@@ -71,7 +72,7 @@ class HeldOutBatches:
         self._size = max(min(_HELD_OUT_FRAMES, _HELD_OUT_VALUES // values // (length or 1)), 1)
 
     def __iter__(self) -> Iterator[Batch]:
-        rank, num_ranks = _ranks(running(self.data.trainer))
+        rank, num_ranks = self._ranks()
         for index in range(rank, len(self) * num_ranks, num_ranks):
             start, length = index * self._size, self.data.sequence_length
             size = min(self._size, self.total - start)
@@ -90,7 +91,12 @@ class HeldOutBatches:
                 yield batch
 
     def __len__(self) -> int:
-        return math.ceil(self.total / (self._size * _ranks(running(self.data.trainer))[1]))
+        return math.ceil(self.total / (self._size * self._ranks()[1]))
+
+    def _ranks(self) -> tuple[int, int]:
+        """Outside a trainer, each process gets all the frames."""
+        trainer = running(self.data.trainer)
+        return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
 
 
 def _drawn(scenario: Scenario, size: int, length: int | None, generator: torch.Generator) -> Batch:
@@ -135,11 +141,3 @@ def running(trainer: lightning.Trainer | None) -> lightning.Trainer | None:
 def on_cpu() -> AbstractContextManager[Any]:
     """Frames and starts are drawn on the CPU, so that a seed means the same on every device."""
     return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
-
-
-def _ranks(trainer: lightning.Trainer | None) -> tuple[int, int]:
-    if trainer is not None:
-        return trainer.global_rank, trainer.world_size
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        return torch.distributed.get_rank(), torch.distributed.get_world_size()
-    return 0, 1

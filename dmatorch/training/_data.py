@@ -140,18 +140,30 @@ class FrameDataModule(lightning.LightningDataModule):
         self._num_validation = check_limit("num_validation_frames", count, "frames")
         if self.sequence_length is not None:
             check_limit("sequence_length", self.sequence_length, "depth")
+            if self.augment:
+                raise ValueError("augment is for single frames; turn it off for sequences")
         with on_cpu():
             array = self.array if isinstance(self.array, DMA | None) else read_dma(self.array)
             examples = self._read(array)
             given = self.channels if examples is None else RecordedChannels(examples.channels)
             dma = self._geometry(array, given)
             m, origin = self._response(dma, given)
-            if examples is not None and examples.effective:
-                examples, m, origin = self._held_response(examples, m, origin)
-                given = RecordedChannels(
-                    _recorded.without_waveguide(examples.channels, examples.waveguide)
-                )
+            if examples is not None and examples.effective:  # G holds an m already.
+                if "waveguide" in self.assumed:
+                    self.assumed.remove("waveguide")
+                    m = examples.waveguide
+                    origin = "unknown" if m is None else "the file's"
+                if examples.waveguide is None:
+                    examples = replace(examples, waveguide=m)
+                    origin = "unknown" if m is None else origin
+                H = _recorded.without_waveguide(examples.channels, examples.waveguide)
+                given = RecordedChannels(H)
             self.dma = as_dma(dma, waveguide=m)
+            if m is not None and _gain_db(m) > _MOST_GAIN_DB:
+                raise ValueError(
+                    f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which "
+                    "would add to every nominal SNR; give one that is scaled to at most 0 dB"
+                )
             self.shape, self.spacing = self.dma.shape, self.dma.spacing
             if origin == "unknown":
                 m = torch.ones(self.dma.num_elements, dtype=torch.complex64)
@@ -213,51 +225,32 @@ class FrameDataModule(lightning.LightningDataModule):
     def _response(self, dma: DMA, channels: Any) -> tuple[torch.Tensor | None, str]:
         """The waveguide's m, or None for a random one in each frame, and where it comes from."""
         m, own = self.waveguide, dma.waveguide
-        if own is None and self.waveguide is None and self.pitch is None:
-            own = getattr(channels, "waveguide", None)
-        if m is None and self.pitch is None:
+        if self.pitch is not None:
+            if not isinstance(m, str | None) or m not in (None, "nominal"):
+                raise ValueError(
+                    "pitch describes the nominal waveguide, and cannot go with another"
+                )
+            m = "nominal"
+        if m is None:
+            own = getattr(channels, "waveguide", None) if own is None else own
             if own is not None or self.array is not None:
                 own = torch.ones(dma.num_elements) if own is None else own.detach()
                 return own.to("cpu", torch.complex64), "the array's"
             self.assumed.add("waveguide")
             m = "random" if channels == "iid" or isinstance(channels, IIDChannels) else "nominal"
-        if m is None or (isinstance(m, str) and m == "nominal"):
-            along, carrier = dma.spacing[1], dma.carrier_frequency
-            return nominal_waveguide(dma.shape, along, carrier, self.pitch), "the nominal"
-        if self.pitch is not None:
-            raise ValueError("pitch describes the nominal waveguide, so it cannot go with another")
-        if isinstance(m, str) and m == "random":
-            if own is not None or self.array is not None:
-                raise ValueError("the array has a waveguide of its own; leave out waveguide")
-            return None, "random"
         if isinstance(m, list | tuple):
             m = torch.tensor([complex(*pair) for pair in m], dtype=torch.complex64)
-        elif not isinstance(m, torch.Tensor):
+        if isinstance(m, torch.Tensor):
+            return checked_waveguide(m, dma.num_elements), "a given"
+        if m == "nominal":
+            along, carrier = dma.spacing[1], dma.carrier_frequency
+            return nominal_waveguide(dma.shape, along, carrier, self.pitch), "the nominal"
+        if m != "random":
             check_waveguide_file(m)
-            m = read_weights(m, ("waveguide", "m"), ndim=1).to(torch.complex64)
-        m = checked_waveguide(m, dma.num_elements)
-        if _gain_db(m) > _MOST_GAIN_DB:
-            raise ValueError(
-                f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which would "
-                "add to every nominal SNR; a waveguide has no gain, so scale it to at most 0 dB"
-            )
-        return m, "a given"
-
-    def _held_response(
-        self, examples: Examples, m: torch.Tensor | None, origin: str
-    ) -> tuple[Examples, torch.Tensor | None, str]:
-        """Settle m for channels G that hold one already: the file's, the stated one, or unknown."""
-        if "waveguide" in self.assumed:
-            self.assumed.remove("waveguide")
-            m = examples.waveguide
-            origin = "unknown" if m is None else "the file's"
-            if m is not None and _gain_db(m) > _MOST_GAIN_DB:
-                m = m * 10 ** (-_gain_db(m) / 20)
-        elif m is None and examples.waveguide is None:
-            raise ValueError("these channels are G, which holds a waveguide already")
-        if examples.waveguide is None:
-            examples = replace(examples, waveguide=m)
-        return examples, m, origin
+            return read_weights(m, ("waveguide", "m"), ndim=1).to(torch.complex64), "a given"
+        if own is not None or self.array is not None:
+            raise ValueError("the array has a waveguide of its own; leave out waveguide")
+        return None, "random"
 
     def _source(self, channels: Any) -> ChannelSource:
         options = {name: getattr(self, name) for name in _CLUSTERS}
@@ -266,20 +259,18 @@ class FrameDataModule(lightning.LightningDataModule):
             raise ValueError(f"{next(iter(options))} is an option of the channels 'clustered'")
         if self.sequence_length is None and (moving := options.keys() - {"distance"}):
             raise ValueError(f"{min(moving)} describes sequences; set sequence_length too")
-        if self.sequence_length is not None and self.augment:
-            raise ValueError("augment is for single frames; turn it off for sequences")
         K, band = self.num_subcarriers, self.dma.frequencies
-        if not isinstance(channels, str):
-            if K not in (None, own := channels.num_subcarriers):
-                raise ValueError(f"the channels have K = {own} subcarriers, not {K}")
-            K = own
-        if band is not None and K not in (None, len(band)):
-            raise ValueError(f"the array has {len(band)} subcarriers, and the channels {K}")
-        if not isinstance(channels, str):
-            return channels
         if channels == "iid":
             return IIDChannels(K, dma=self.dma)
-        return ClusteredChannels(self.dma, num_subcarriers=K, **options)
+        if channels == "clustered":
+            return ClusteredChannels(self.dma, num_subcarriers=K, **options)
+        for other in (K, None if band is None else len(band)):
+            if other not in (None, channels.num_subcarriers):
+                raise ValueError(
+                    f"the channels have K = {channels.num_subcarriers} subcarriers, not the "
+                    f"{other} of num_subcarriers or the array"
+                )
+        return channels
 
     def _scenario(self, source: ChannelSource, m: torch.Tensor | None) -> Scenario:
         grid, U, options = self.grid, self.num_users, self.grid_options or {}
@@ -324,12 +315,9 @@ class FrameDataModule(lightning.LightningDataModule):
                 f"Users within {self.power_spread_db:g} dB, with frequency offsets up to "
                 f"{self.max_frequency_offset:g} turn a symbol"
             )
-        if self.distance is not None:
-            lines.append("Sources {:g} to {:g} m away".format(*self.distance))
-        if self.sequence_length is not None:
-            lines.append(f"Sequences of {self.sequence_length} frames")
-            if isinstance(source, ClusteredChannels):
-                lines[-1] += f", {source.frame_interval:g} s apart, at {source.speed} m/s"
+        for name in ("sequence_length", *_CLUSTERS, "frame_phase"):
+            if value := getattr(self, name):
+                lines.append(f"With {name} {value}")
         if self.hardware is not None:
             return "\n".join([*lines, f"Through {dma}"])
         spacing = "Elements {:g} and {:g} wavelengths apart".format(*dma.spacing)
@@ -388,15 +376,16 @@ class FrameDataModule(lightning.LightningDataModule):
     def example_channels(self) -> torch.Tensor:
         """Effective channels G `(frames, K, N)` from the training part, to fit a prior to."""
         training, generator = self.training_scenario, generator_for(self.seed, Stream.SET_UP)
-        m = training.waveguide
-        scenario = Scenario(channels=training.channels, waveguide=m, random_waveguide=m is None)
+        source, m = training.channels, training.waveguide
+        scenario = Scenario(channels=source, waveguide=m, random_waveguide=m is None)
         with on_cpu():
-            if isinstance(source := scenario.channels, RecordedChannels):
+            if isinstance(source, RecordedChannels):
                 frames = scenario.frames_for(source.channels.flatten(0, -3), generator=generator)
             else:
                 size = source.num_subcarriers * source.num_elements
-                count = max(min(_EXAMPLES, 2**24 // size), 1024)
-                frames = scenario.draw(count, generator=generator)
+                frames = scenario.draw(
+                    max(min(_EXAMPLES, 2**24 // size), 1024), generator=generator
+                )
         return frames.effective_channel
 
     def train_dataloader(self) -> TrainingBatches:

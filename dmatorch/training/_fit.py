@@ -39,7 +39,6 @@ from dmatorch.training._recipe import LOSSES, NEW
 from dmatorch.training._resume import upgrade_config
 
 _PRESETS = Path(__file__).with_name("presets")
-_BLOCKS = ("model", "data", "trainer")
 # The keys of a preset's data that a user's own array or channels replace.
 _OF_ARRAY = ("shape", "spacing", "pitch", "carrier_frequency", "num_subcarriers", "num_chains")
 _OF_CHANNELS = ("num_subcarriers", "distance", "speed", "frame_interval")
@@ -143,8 +142,11 @@ class _CommandLine(LightningCLI):
                     f"{config.ckpt_path} is not a training checkpoint; --model.receiver starts "
                     "from a receiver"
                 )
-            if "model.rank_one" not in stated:  # Its default has changed.
+            # These two had other defaults in earlier releases.
+            if "model.rank_one" not in stated:
                 config.model.rank_one = checkpoint.get("hyper_parameters", {}).get("rank_one")
+            if "data.qam_order" not in stated:
+                config.data.qam_order = checkpoint.get("FrameDataModule", {}).get("qam_order")
         if config.model.receiver is not None:
             for key in (f"model.{name}" for name in NEW if f"model.{name}" not in stated):
                 del config[key]
@@ -190,40 +192,33 @@ def _with_recipes_read(arguments: Sequence[str]) -> Iterator[str]:
     rest = iter(arguments)
     for word in rest:
         flag, equals, value = word.partition("=")
-        block = flag.removeprefix("--") if flag in [f"--{name}" for name in _BLOCKS] else None
-        if not (block or flag == "-c" or (len(flag) > 3 and "--config".startswith(flag))):
+        if flag not in ("-c", "--config"):
             if (text := value if flag.startswith("--") else word).startswith("{"):
                 parse_yaml(text, text)  # It refuses a repeated key.
             yield word
             continue
-        if not (value := value if equals else next(rest, "")):
-            raise ValueError(f"{flag} needs a file or the name of a preset")
-        recipe = {block: _read(value)[0]} if block else _whole(value, replaced)
+        recipe = _read(value if equals else next(rest, ""), replaced)
         yield from ("--config", yaml.safe_dump(recipe, default_flow_style=True, width=2**30))
 
 
-def _read(value: str) -> tuple[dict[Any, Any], Path]:
-    """A file, a preset or YAML text, and the folder that its own files are relative to."""
-    path, presets = os.path.expanduser(value), {p.stem: p for p in sorted(_PRESETS.glob("*.yaml"))}
-    if os.path.exists(path) and not os.path.isdir(path):
-        return read_recipe(path), Path(path).parent
-    if value.removesuffix(".yaml") in presets:
-        return read_recipe(presets[value.removesuffix(".yaml")]), _PRESETS
-    if ":" in value and isinstance(found := parse_yaml(value, "the configuration"), dict):
-        return found, Path()
-    raise FileNotFoundError(f"{value} is no file, and none of the presets {', '.join(presets)}")
-
-
-def _whole(value: str, replaced: Sequence[str]) -> dict[Any, Any]:
-    recipe, folder = _read(value)
-    if folder == _PRESETS:
+def _read(name: str, replaced: Sequence[str]) -> dict[Any, Any]:
+    """A file, or a preset without the keys of its data that are `replaced`."""
+    path, presets = Path(name).expanduser(), {p.stem: p for p in sorted(_PRESETS.glob("*.yaml"))}
+    if path.exists() and not path.is_dir():
+        recipe = read_recipe(path)
+    elif (preset := presets.get(name.removesuffix(".yaml"))) is not None:
+        recipe = read_recipe(preset)
         recipe["data"] = {key: v for key, v in recipe["data"].items() if key not in replaced}
-    for name in _BLOCKS:
-        if isinstance(recipe.get(name), str):
-            recipe[name] = read_recipe(folder / recipe[name])
+    else:
+        raise FileNotFoundError(
+            f"'{name}' is no file, and none of the presets {', '.join(presets)}"
+        )
+    for block in ("model", "data", "trainer"):
+        if isinstance(recipe.get(block), str):
+            recipe[block] = read_recipe(path.parent / recipe[block])
     keys = list(_dotted(recipe))
     if twice := [key for key in keys if keys.count(key) > 1]:
-        raise ValueError(f"{value}: the key {twice[0]!r} is given twice")
+        raise ValueError(f"{name}: the key {twice[0]!r} is given twice")
     upgrade_config(recipe)
     return recipe
 

@@ -119,6 +119,10 @@ class Recipe:
                 raise ValueError(f"the {self.prior} prior has no option {name!r}, only {known}")
         if len(limits := self._limits()) > 1:
             raise ValueError(f"give at most one of arc, bits and table, got {' and '.join(limits)}")
+        if limits and self.choose_states:
+            raise ValueError(
+                f"chosen states follow the array; put {next(iter(limits))} in data.array"
+            )
 
     def _check_unused(self, receiver: Any, stated: Collection[str]) -> None:
         """Refuse an option that a given `receiver` would override, also at its default value."""

@@ -75,8 +75,8 @@ def check_same_run(part: str, saved: Mapping[str, Any], current: Mapping[str, An
 def check_same_receiver(saved: Mapping[str, Any], receiver: Receiver, *, given: bool) -> None:
     """Compare a record with `receiver`, but for what training changes.
 
-    The examples behind a prior count only if it was `given`: a new one is fitted to the same data
-    again, perhaps by a later release.
+    The data's settings cover the prior's array. Its options and examples count only if it was
+    `given`: a new one is made from the same recipe again, perhaps by a later release.
     """
     current = receiver_record(receiver)
     fixed = ["beamformer.table_pairs", "beamformer.pairs"]
@@ -86,6 +86,11 @@ def check_same_receiver(saved: Mapping[str, Any], receiver: Receiver, *, given: 
     def structure(record: Mapping[str, Any]) -> dict[str, Any]:
         changing = ("version", "trained_for", "state", "training_matrix")
         parts = {name: value for name, value in record.items() if name not in changing}
+        if (prior := record["prior"]) is not None:
+            parts["prior"] = {
+                "kind": prior["kind"],
+                **(prior.get("arguments", {}) if given else {}),
+            }
         return parts | {name: record["state"][name] for name in fixed if name in record["state"]}
 
     check_same_run("model.receiver", structure(saved), structure(current))

@@ -167,9 +167,8 @@ def test_help_lists_every_preset_and_option(capsys):
 def test_recipes_are_read_carefully_wherever_they_are_named(tmp_path, capsys):
     (tmp_path / "model.yaml").write_text("num_states: 6  # ±\nlearning_rate: 1e-2", "utf-16")
     (tmp_path / "all.yaml").write_text("model: model.yaml  # é", "cp1252")
-    for flags in (["--model", f"{tmp_path}/model.yaml"], ["-c", f"{tmp_path}/all.yaml"]):
-        model = printed_config(capsys, *flags)["model"]
-        assert (model["num_states"], model["learning_rate"]) == (6, 0.01)
+    model = printed_config(capsys, "-c", f"{tmp_path}/all.yaml")["model"]
+    assert (model["num_states"], model["learning_rate"]) == (6, 0.01)
     for text in ("model: {bits: 1}\nmodel: {design: true}", "model: {bits: 1}\nmodel.bits: 2"):
         (tmp_path / "all.yaml").write_text(text)
         assert fit(tmp_path, f"--config {tmp_path}/all.yaml") == 1

@@ -82,6 +82,7 @@ def test_the_preset_leaves_an_ofdm_receiver(tmp_path, capsys):
         ({"receiver": OFDMReceiver(torch.eye(4) + 0j, ResourceGrid.block(1, 3, 4))}, {}, "1 users"),
         ({"loss": "position"}, {}, "set data.distance"),
         ({"choose_states": True}, {}, "set data.sequence_length"),
+        ({"choose_states": True, "bits": 2}, {}, "put bits in data.array"),
         ({}, {"grid": "diamond"}, "'block', 'comb'"),
         ({}, {"grid_options": {"spacing": 2}}, "unexpected keyword argument .spacing"),
         ({}, {"num_users": 1000}, "too large"),
@@ -111,3 +112,28 @@ def test_f_learned_for_position_lowers_the_bound_of_a_user_that_training_never_d
         for F in (start, module.receiver.training_matrix)
     )
     assert 10 * (before - after) > 1.5
+
+
+def test_the_tracking_preset_trains_the_prior_and_the_first_f_through_a_sequence(tmp_path):
+    flags = "--data.shape [2,4] --data.num_subcarriers 2 --data.sequence_length 4"
+    flags += " --data.num_validation_frames 2 --trainer.max_steps 2 --model.snr_db [10,10]"
+    flags += " --model.num_states 2 --model.prior_options.window 8"
+    assert main(f"fit --config tracking {flags} --trainer.default_root_dir {tmp_path}".split()) == 0
+    module = ReceiverModule.load_from_checkpoint(next(tmp_path.rglob("last.ckpt")))
+    start = module.recipe._build(FrameDataModule("clustered", shape=(2, 4)))
+    # Only the later frames count, so the first F learns through the belief alone.
+    for name in ("beamformer.phases", "prior.rule"):
+        assert 0 < (module.receiver.get_parameter(name) - start.get_parameter(name)).abs().max() < 1
+
+
+def test_a_sequence_is_scored_on_its_later_frames_where_memory_pays():
+    options = {"num_states": 1, "num_iterations": 1, "prior": "tracking", "snr_db": (20, 20)}
+    single, later = (
+        validate(
+            ReceiverModule(**options, choose_states=True, prior_options={"window": 8}),
+            small_data("clustered", sequence_length=length, speed=0.1, num_validation_frames=8),
+        )
+        for length in (1, 8)
+    )
+    assert (single["val_frames"], later["val_frames"]) == (8, 32)
+    assert later["val_nmse_db"] < single["val_nmse_db"] - 10

@@ -69,7 +69,7 @@ def test_a_beamformer_that_returns_a_sensing_trains():
     [
         ({}, {"shape": (2, 2)}, r"the array has shape \(1, 4\)"),
         ({}, {"spacing": 0.25}, "spacing contradicts"),
-        ({}, {"num_subcarriers": 5}, "3 subcarriers"),
+        ({}, {"num_subcarriers": 5}, "3 frequencies"),
         ({}, {"waveguide": "nominal"}, "waveguide contradicts"),
         ({"bits": 1}, {"array": WIDE.replace(bits=2)}, "leave out bits"),
         (
