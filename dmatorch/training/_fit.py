@@ -35,7 +35,7 @@ from dmatorch._core.recipes import parse_yaml, read_recipe
 from dmatorch.files import read_record, receiver_record, write_record
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._module import ReceiverModule
-from dmatorch.training._recipe import LOSSES, NEW
+from dmatorch.training._recipe import NEW
 from dmatorch.training._resume import upgrade_config
 
 _PRESETS = Path(__file__).with_name("presets")
@@ -52,6 +52,7 @@ _TRAINER_DEFAULTS = {
 _SCORES = {
     "nmse": "NMSE {:.2f} dB",
     "bits": "cross-entropy {:.4f} bit a symbol",
+    "rate": "net rate {:.3f} bit/s/Hz",
     "position": "bound on the squared position error of {:.2f} dB(m^2)",
 }
 
@@ -250,15 +251,14 @@ class SaveBestReceiver(lightning.Callback):
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         # The start competes too, if all frames were checked: training can spoil a designed F.
         if not trainer.sanity_checking or trainer.num_sanity_val_steps == math.inf:
-            name = f"val_{LOSSES[module.recipe.loss]}"
-            self._consider(trainer.callback_metrics.get(name, math.inf), module)
+            self._consider(trainer.callback_metrics[f"val_{module._objective.name}"], module)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         # A limit on steps or time can end a run between two validations.
         if self._validated_step != trainer.global_step and self._best["record"] is not None:
             counts = trainer.num_val_batches or [None]
             batches = itertools.islice(trainer.datamodule.val_dataloader(), counts[0])
-            self._consider(module._validate(batches)[LOSSES[module.recipe.loss]], module)
+            self._consider(module._validate(batches)[module._objective.name], module)
 
     def on_fit_end(self, trainer: Any, module: Any) -> None:
         if not trainer.is_global_zero or trainer.fast_dev_run:
@@ -266,13 +266,18 @@ class SaveBestReceiver(lightning.Callback):
         path, record = Path(trainer.default_root_dir, "receiver.pt"), self._best["record"]
         keep_earlier(path)
         write_record(record or receiver_record(module.receiver), path)
-        words, best = _SCORES[module.recipe.loss], self._best["nmse_db"]
-        score = f" (validation {words.format(best)} over the nominal SNR range)" if record else ""
+        words, sign = _SCORES[module.recipe.loss], -1 if module.recipe.loss == "rate" else 1
+        best = self._best["nmse_db"]
+        score = (
+            f" (validation {words.format(sign * best)} over the nominal SNR range)"
+            if record
+            else ""
+        )
         print(f"Wrote {path}{score}")
         if (start := self._best.get("start")) == best:
             print("That is the start, on which training did not improve")
         elif start is not None:
-            print(f"The start had a validation {words.format(start)}")
+            print(f"The start had a validation {words.format(sign * start)}")
         last = getattr(trainer.checkpoint_callback, "best_model_path", "")
         if trainer.should_stop and last:
             print(f"Stopped early, at step {trainer.global_step}; go on with --ckpt_path {last}")
@@ -284,11 +289,11 @@ class SaveBestReceiver(lightning.Callback):
         self._best = dict(state_dict)
 
     def _consider(self, score: Any, module: Any) -> None:
-        self._validated_step = step = module.global_step
-        if step == 0:
-            self._best["start"] = float(score)
-        if float(score) < self._best["nmse_db"]:
-            self._best |= {"nmse_db": float(score), "record": receiver_record(module.receiver)}
+        self._validated_step, score = module.global_step, module._objective.sign * float(score)
+        if module.global_step == 0:
+            self._best["start"] = score
+        if score < self._best["nmse_db"]:
+            self._best |= {"nmse_db": score, "record": receiver_record(module.receiver)}
 
 
 class SaveConfig(SaveConfigCallback):

@@ -90,6 +90,9 @@ class ReceiverModule(lightning.LightningModule):
             self._set_up_for(data, stage)
         self._objective = Objective(self.receiver, self.recipe, data)
 
+    def teardown(self, stage: str) -> None:
+        del self._objective  # Its closures could not be sent to a spawned process.
+
     def _set_up_for(self, data: FrameDataModule, stage: str) -> None:
         trainer, recipe, scenario = self.trainer, self.recipe, data.training_scenario
         given = hasattr(self, "receiver")
@@ -137,7 +140,7 @@ class ReceiverModule(lightning.LightningModule):
         if isinstance(self.trainer.strategy, ParallelStrategy):  # It waits for every gradient.
             loss = loss + 0 * sum(value.sum().real for value in self.parameters())
         if objective.name != "nmse_db":
-            return loss
+            return objective.sign * loss
         # Lightning's tuner needs a positive loss: this is the rms error, with the gradient in dB.
         return loss - loss.detach() + 10 ** (loss.detach() / 20)
 

@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 
-from dmatorch.analysis import METRICS, path_bound, run_link
+from dmatorch.analysis import METRICS, Metric, path_bound, run_link
+from dmatorch.analysis.beamforming import rate_metrics
 from dmatorch.receivers import OFDMReceiver
 from dmatorch.system import LDPCCode, Paths, nominal_noise_variance
 from dmatorch.training._batches import Batch, Sequences, num_pilots_of
@@ -22,6 +23,7 @@ class Objective:
 
     Attributes:
         name: that of the metric which is the loss.
+        sign: −1 if more of it is better, and otherwise 1.
         names: those of all the metrics that validation reports.
         levels: the SNRs at which it does.
     """
@@ -29,6 +31,7 @@ class Objective:
     def __init__(self, receiver: Any, recipe: Recipe, data: FrameDataModule | None) -> None:
         self.receiver, self.recipe, self.data = receiver, recipe, data
         self.name, self._code = LOSSES[recipe.loss], None
+        self.sign = -1 if recipe.loss == "rate" else 1
         self.levels = torch.linspace(*recipe.snr_db, _SNR_BANDS, device="cpu").unique().tolist()
         self._metrics = {"nmse_db": METRICS["nmse_db"]}
         if isinstance(receiver, OFDMReceiver):
@@ -39,6 +42,8 @@ class Objective:
         if recipe.code_rate is not None:
             self._code = LDPCCode(receiver.grid, receiver.constellation, recipe.code_rate)
             self._metrics["bler"] = METRICS["bler"]
+        if recipe.loss == "rate":
+            self._metrics["net_rate"] = self._net_rate()
         if recipe.loss == "position" and (data is None or data.distance is None):
             raise ValueError("the loss 'position' needs the users' distances; set data.distance")
         if recipe.choose_states and (data is None or data.sequence_length is None):
@@ -109,6 +114,16 @@ class Objective:
             values["position_bound"] = self._position_bound(size, snr_db, generator)
         finite = torch.stack([value.isfinite() for value in values.values()]).all(0)
         return values, finite if valid is None else valid & finite
+
+    def _net_rate(self) -> Metric:
+        if self.data is None:
+            raise ValueError("the loss 'rate' needs the array of a FrameDataModule")
+        coherence, frame = self.recipe.coherence, self.data.training_scenario.num_symbols
+        if (training := frame * self.receiver.sensing.num_states) >= coherence:
+            raise ValueError(
+                f"a frame's {training} symbols leave no data in coherence = {coherence}"
+            )
+        return rate_metrics(self.receiver.dma or self.data.dma, coherence)["net_rate"]
 
     def _position_bound(
         self, size: tuple[int, int], snr_db: Any, generator: torch.Generator

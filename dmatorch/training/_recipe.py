@@ -33,7 +33,12 @@ _OPTIONS = {
     "tracking": ("max_doppler", "window"),
 }
 # Each loss, and the name under which it is logged.
-LOSSES = {"nmse": "nmse_db", "bits": "cross_entropy", "position": "position_bound"}
+LOSSES = {
+    "nmse": "nmse_db",
+    "bits": "cross_entropy",
+    "rate": "net_rate",
+    "position": "position_bound",
+}
 _LIMITS = ("arc", "bits", "table")
 # The options that describe a new receiver.
 NEW = ("num_states", "num_iterations", "rank_one", "decisions", "prior", "prior_options")
@@ -62,9 +67,10 @@ class Recipe:
         table_values: "weights", "phases" or "degrees", if that file holds real numbers.
         design: start F from `design_beamformer`, not at random. By default, do so with a fitted
             prior, and for limited elements without a prior.
-        loss: "nmse"; on a grid, "bits" for the soft bits' cross-entropy; or "position" for the
-            Cramér-Rao bound on the place of a user in line of sight, within ±60° and the data's
-            distances.
+        loss: "nmse"; on a grid, "bits" for the soft bits' cross-entropy; "rate" to maximise the
+            downlink's sum rate net of training; or "position" for the Cramér-Rao bound on the
+            place of a user in line of sight, within ±60° and the data's distances.
+        coherence: for the rate, the symbols for which a channel lasts; a frame takes P·T of them.
         code_rate: on a grid, send 5G LDPC code words of this rate, and train with their decoder in
             the loop. It needs Sionna.
         choose_states: in a sequence, choose each F but the first from the prior's belief.
@@ -90,6 +96,7 @@ class Recipe:
     table_values: str | None = None
     design: bool | None = None
     loss: str = "nmse"
+    coherence: int = 1000
     code_rate: float | None = None
     choose_states: bool = False
     snr_db: tuple[float, float] = (0.0, 30.0)

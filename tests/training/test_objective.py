@@ -1,4 +1,5 @@
 import math
+import re
 
 import pytest
 import torch
@@ -83,6 +84,7 @@ def test_the_preset_leaves_an_ofdm_receiver(tmp_path, capsys):
         ({"loss": "position"}, {}, "set data.distance"),
         ({"choose_states": True}, {}, "set data.sequence_length"),
         ({"choose_states": True, "bits": 2}, {}, "put bits in data.array"),
+        ({"loss": "rate", "coherence": 128}, {}, "128 symbols leave no data"),
         ({}, {"grid": "diamond"}, "'block', 'comb'"),
         ({}, {"grid_options": {"spacing": 2}}, "unexpected keyword argument .spacing"),
         ({}, {"num_users": 1000}, "too large"),
@@ -127,13 +129,31 @@ def test_the_tracking_preset_trains_the_prior_and_the_first_f_through_a_sequence
 
 
 def test_a_sequence_is_scored_on_its_later_frames_where_memory_pays():
-    options = {"num_states": 1, "num_iterations": 1, "prior": "tracking", "snr_db": (20, 20)}
+    options = {"num_states": 2, "num_iterations": 1, "prior": "tracking", "snr_db": (20, 20)}
     single, later = (
         validate(
-            ReceiverModule(**options, choose_states=True, prior_options={"window": 8}),
+            ReceiverModule(**options, choose_states=True, prior_options={"window": 16}),
             small_data("clustered", sequence_length=length, speed=0.1, num_validation_frames=8),
         )
         for length in (1, 8)
     )
     assert (single["val_frames"], later["val_frames"]) == (8, 32)
     assert later["val_nmse_db"] < single["val_nmse_db"] - 10
+
+
+def test_training_for_net_rate_keeps_the_receiver_with_the_highest(tmp_path, capsys):
+    flags = (
+        "--model.loss rate --model.num_states 2 --model.snr_db [-5,-5] --model.learning_rate 0.3"
+    )
+    flags += " --data.shape [1,2] --data.waveguide nominal --data.num_subcarriers 2"
+    flags += " --data.batch_size 32 --data.steps_per_epoch 8 --data.num_validation_frames 200"
+    flags += f" --trainer.max_epochs 2 --trainer.default_root_dir {tmp_path}"
+    assert main(["fit", *flags.split()]) == 0
+    best, start = map(float, re.findall(r"net rate (\S+) bit", capsys.readouterr().out))
+    assert 0 < start < best
+    data = FrameDataModule(
+        shape=(1, 2), waveguide="nominal", num_subcarriers=2, num_validation_frames=200
+    )
+    module = ReceiverModule(tmp_path / "receiver.pt", loss="rate", snr_db=(-5, -5), coherence=40)
+    # The frame's 20 symbols take half of 40, and a fiftieth of 1,000.
+    assert validate(module, data)["val_net_rate"] == pytest.approx(best * 0.5 / 0.98, abs=1e-3)
