@@ -273,7 +273,9 @@ class FrameDataModule(lightning.LightningDataModule):
         return channels
 
     def _scenario(self, source: ChannelSource, m: torch.Tensor | None) -> Scenario:
-        grid, U, options = self.grid, self.num_users, self.grid_options or {}
+        grid: Any = self.grid
+        U, options = self.num_users, self.grid_options or {}
+        points: Any = None if self.qam_order is None else QAM(self.qam_order)
         if isinstance(grid, ResourceGrid):
             if options or U not in (None, grid.num_users):
                 raise ValueError(f"grid is a whole {grid}; leave out num_users and grid_options")
@@ -291,8 +293,8 @@ class FrameDataModule(lightning.LightningDataModule):
             random_waveguide=m is None,
             num_symbols=self.num_symbols,
             num_pilots=self.num_pilots,
-            constellation=None if self.qam_order is None else QAM(self.qam_order),
-            grid=grid,  # type: ignore[arg-type]
+            constellation=points,
+            grid=grid,
             power_spread_db=self.power_spread_db,
             max_frequency_offset=self.max_frequency_offset,
             frame_phase=self.frame_phase,
@@ -335,7 +337,7 @@ class FrameDataModule(lightning.LightningDataModule):
         if scenario.grid is not None and not isinstance(self.grid, ResourceGrid):
             link |= {"grid": self.grid or "block", "num_users": scenario.num_users}
         link["waveguide"] = {"random": "random", "the nominal": "nominal"}.get(origin)
-        if origin in ("a given", "the array's"):
+        if scenario.waveguide is not None and origin in ("a given", "the array's"):
             link["waveguide"] = torch.view_as_real(scenario.waveguide).tolist()
         return {name: plain(value) for name, value in link.items() if value is not None}
 

@@ -102,7 +102,8 @@ def design_beamformer(
         each = K * N * max(matrices * min(P * chains, N), P * N * coupled)
         best = _best(partial(_by_gradient, elements, error, dma), best, each, _STEPS, progress)
         if discrete and dma is not None and max(N, len(table)) <= _SMALL:
-            F, trials = elements.weights(best), partial(_by_trial, error, dma, beamformer.table)
+            F = elements.weights(best)
+            trials = partial(_by_trial, error, dma, table.to(F))
             best = elements.parameters(_best(trials, F[None], 1, _TRIAL_SWEEPS, progress))
     parameter.copy_(best.reshape(parameter.shape))
 

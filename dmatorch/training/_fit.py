@@ -1,6 +1,7 @@
 """Run Lightning: from a command line with its presets and its folder, or quietly for a command."""
 
 import itertools
+import json
 import logging
 import math
 import os
@@ -14,7 +15,6 @@ from typing import Any
 
 import lightning
 import torch
-import yaml
 from jsonargparse import ArgumentError
 from lightning.pytorch.callbacks import (
     LambdaCallback,
@@ -111,15 +111,16 @@ def train(
 
 def _fit(trainer: lightning.Trainer, *arguments: Any, **options: Any) -> None:
     """Lightning answers SIGTERM with the status 0, which a scheduler takes for success."""
-    rank = rank_zero_only.rank  # It was read from a job's variables, and only rank 0 writes.
+    writer: Any = rank_zero_only
+    rank = writer.rank  # It was read from a job's variables, and only rank 0 writes.
     if trainer.world_size == 1:
-        rank_zero_only.rank = 0
+        writer.rank = 0
     try:
         trainer.fit(*arguments, **options)
     except SIGTERMException:
         raise SystemExit(128 + signal.SIGTERM) from None
     finally:
-        rank_zero_only.rank = rank
+        writer.rank = rank
     if trainer.received_sigterm:
         raise SystemExit(128 + signal.SIGTERM)
 
@@ -199,7 +200,7 @@ def _with_recipes_read(arguments: Sequence[str]) -> Iterator[str]:
             yield word
             continue
         recipe = _read(value if equals else next(rest, ""), replaced)
-        yield from ("--config", yaml.safe_dump(recipe, default_flow_style=True, width=2**30))
+        yield from ("--config", json.dumps(recipe, ensure_ascii=False))
 
 
 def _read(name: str, replaced: Sequence[str]) -> dict[Any, Any]:

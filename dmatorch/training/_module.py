@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import lightning
@@ -114,8 +114,8 @@ class ReceiverModule(lightning.LightningModule):
             prior = self.receiver.prior
             trainable = prior is not None and bool(list(prior.parameters()))
             _recipe.adapt(self.receiver, data, learns=trainable and recipe.prior_learning_rate > 0)
-            errors = TrainedFor(link={**data.trained_for.link, "phase_error": recipe.phase_error})
-            _recipe.remember(self.receiver, data.trained_for.including(errors))
+            link = (data.trained_for.link or {}) | {"phase_error": recipe.phase_error}
+            _recipe.remember(self.receiver, replace(data.trained_for, link=link))
 
     def forward(self, y: torch.Tensor, *pilots: torch.Tensor, **options: Any) -> Estimate:
         return self.receiver(y, *pilots, **options)
