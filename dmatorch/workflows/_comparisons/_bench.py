@@ -56,7 +56,9 @@ class Bench:
         self.device = check_device(options.device or getattr(holder, "device", "cpu"))
 
         link = options.link(self.given)
-        self.phase_error = link.pop("phase_error")
+        self.phase_error, trained_rate = link.pop("phase_error"), link.pop("code_rate", None)
+        rate = trained_rate if options.code_rate is None else options.code_rate
+        self.options = replace(options, code_rate=rate)
         if self.phase_error:
             self.notes.append(f"Phase errors of {self.phase_error:g} rad, unknown to all receivers")
         self.data = FrameDataModule(**link)

@@ -98,7 +98,7 @@ def compare_receivers(
             options, () if given is None else given.trained_for.link or ()
         )
         bench = Bench(asked, given)
-        line_up = _line_up(bench)
+        line_up = _line_up(asked, bench)
         keeps_given = given is not None and line_up is not compare_array
         in_place = keeps_given and _lies_in(asked.receiver, folder)
         if folder is not None:
@@ -112,9 +112,8 @@ def compare_receivers(
     return comparison
 
 
-def _line_up(bench: Bench) -> Callable[[Bench], Comparison]:
+def _line_up(options: Options, bench: Bench) -> Callable[[Bench], Comparison]:
     """The line-up for the options. One that it would not use is refused."""
-    options = bench.options
     line_up: Callable[[Bench], Comparison] = compare_unrolled
     if options.coherence is not None:
         line_up = compare_rates

@@ -155,7 +155,7 @@ class Options:
         return self.receiver
 
     def link(self, receiver: Any) -> dict[str, Any]:
-        """The keywords of `FrameDataModule`, and `phase_error`.
+        """The keywords of `FrameDataModule`, with `phase_error` and perhaps `code_rate`.
 
         What the user states comes first, then the link that the `receiver` was trained on, then
         the defaults.
