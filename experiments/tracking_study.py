@@ -10,56 +10,62 @@ import random
 from typing import Any
 
 import torch
+from torch import Generator
 
 import dmatorch
-from dmatorch import QAM
+from dmatorch import DMA, QAM
 from dmatorch.analysis import run_link
 from dmatorch.receivers.priors import TrackingPrior
 from dmatorch.system.channels import ClusteredChannels, SionnaChannels
 
 _TRAINING_SEED, _TEST_SEED = 1, 2
-_TRAINING_FRAMES = 24
+_GRADIENT_FRAMES = 8
 
 
-def urban_array(shape: tuple[int, int] = (8, 16), along: float = 0.25) -> dmatorch.DMA:
+def urban_array(shape: tuple[int, int] = (8, 16), along: float = 0.25) -> DMA:
     m = dmatorch.waveguide_response(shape, pitch=0.0107 * along)
-    return dmatorch.DMA(shape, spacing=(0.5, along), waveguide=m)
+    return DMA(shape, spacing=(0.5, along), waveguide=m)
 
 
-def training_sequence(dma: dmatorch.DMA, dice: random.Random, generator: torch.Generator) -> Any:
+def training_sequence(dma: DMA, length: int, dice: random.Random, generator: Generator) -> Any:
     speed = dice.choice([3, 3, 3, 10, 30, 30, 120]) / 3.6 * dice.uniform(0.7, 1.3)
     source: Any = SionnaChannels("umi", dma, num_subcarriers=16, speed=speed)
     if dice.random() < 0.3:
         source = ClusteredChannels(dma, num_subcarriers=16, speed=speed, blockage_rate=15)
-    H = source.sample_sequences(1, _TRAINING_FRAMES, generator=generator)
+    H = source.sample_sequences(1, length, generator=generator)
     if dice.random() < 0.1:  # All paths change at once.
-        H[:, 17:] = source.sample_sequences(1, _TRAINING_FRAMES - 17, generator=generator)
+        H[:, -6:] = source.sample_sequences(1, 6, generator=generator)
     return H
 
 
-def training_loss(prior: TrackingPrior, dice: random.Random, generator: torch.Generator) -> Any:
-    """That of three sequences with chosen states and one with random ones, on a random link."""
+def training_loss(prior: TrackingPrior, dice: random.Random, generator: Generator) -> Any:
+    """That of three sequences with chosen states, and one with random or fixed ones."""
     arrays = [((8, 16), 0.25), ((8, 16), 0.25), ((4, 16), 0.25), ((4, 8), 0.5), ((1, 64), 0.5)]
     prior.dma = dma = urban_array(*dice.choice(arrays))
-    H = torch.cat([training_sequence(dma, dice, generator) for _ in range(4)])
-    P = dice.choice([2, 4, 4, 4, 4, 8, 8, 8, 8, 16])
+    start, P = dice.choice([0, 0, 6, 12, 16, 18]), dice.choice([2, 4, 4, 4, 4, 8, 8, 8, 8, 16])
+    length = start + _GRADIENT_FRAMES
+    H = torch.cat([training_sequence(dma, length, dice, generator) for _ in range(4)])
+    own, is_fixed = dma.elements.random((4, P, dma.num_elements), generator), dice.random() < 0.3
 
     @torch.no_grad()
-    def states(_: int, belief: Any) -> torch.Tensor:
-        F = dma.elements.random((4, P, dma.num_elements), generator)
-        return F if belief is None else torch.cat([F[:1], dmatorch.choose_states(belief, dma, P)[1:]])
+    def states(index: int, belief: Any) -> torch.Tensor:
+        prior.requires_grad_(index >= start)
+        if belief is None:
+            return own
+        first = own[:1] if is_fixed else dma.elements.random(own[:1].shape, generator)
+        return torch.cat([first, dmatorch.choose_states(belief, dma, P)[1:]])
 
     values = run_link(
-        dmatorch.DMAParafacReceiver(dma.beamformer(P), 1, prior=prior, constellation=QAM(64)),
+        dmatorch.DMAParafacReceiver(own[0], 1, prior=prior, constellation=QAM(64)),
         dmatorch.Scenario(channels=ClusteredChannels(dma)).sequences_for(H, generator=generator),
         torch.tensor(dice.choices([0.0, 10.0, 10.0, 10.0, 10.0, 25.0], k=4)),
         metrics=("nmse_db", "predicted_nmse_db"),
         training_matrix=states,
         generator=generator,
     ).values
-    error, predicted = values["nmse_db"], values["predicted_nmse_db"]
+    error, predicted = (values[name][:, start:] for name in ("nmse_db", "predicted_nmse_db"))
     honesty = (error.detach() / predicted).clamp_max(30) + predicted.log()
-    return (error.log() * torch.linspace(0.3, 1.7, _TRAINING_FRAMES)).mean() + 0.02 * honesty.mean()
+    return (error.log() * torch.linspace(0.3, 1.7, _GRADIENT_FRAMES)).mean() + 0.02 * honesty.mean()
 
 
 def train(num_steps: int, out: str) -> None:
@@ -72,7 +78,7 @@ def train(num_steps: int, out: str) -> None:
     # A step's powers are far more sensitive than the logarithms beside them.
     rates = torch.tensor([*([0.12] * 6 + [1] * 9 + [0.3, 1]) * 2, 1, 0.3]).unsqueeze(1)
     rates = rates * torch.tensor([1, 0.7, 0.3, 0.5, 0.3, 0.3])
-    optimiser = torch.optim.Adam(prior.parameters(), 0.25, betas=(0.8, 0.95))
+    optimiser = torch.optim.Adam(prior.parameters(), 0.2, betas=(0.8, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, num_steps, 0.02)
     dice, generator = random.Random(_TRAINING_SEED), torch.Generator().manual_seed(_TRAINING_SEED)
     for index in range(num_steps):
@@ -85,14 +91,17 @@ def train(num_steps: int, out: str) -> None:
         schedule.step()
         with torch.no_grad():
             prior.rule.copy_(before.lerp(prior.rule, rates))
-        print(f"step {index}: {10 * loss.item() / math.log(10):.1f} dB, gradient {size:.2f}", flush=True)
+        print(
+            f"step {index}: {10 * loss.item() / math.log(10):.1f} dB, gradient {size:.2f}",
+            flush=True,
+        )
         torch.save(dict(prior.state_dict()), out)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=("train", "measure"))
-    parser.add_argument("--steps", type=int, default=140)
+    parser.add_argument("--steps", type=int, default=200)
     parser.add_argument("--out", default="tracking.pt")
     args = parser.parse_args()
     if args.job == "train":

@@ -92,7 +92,8 @@ class Window:
         M = self.num_new
         pull = fit.solve_modes(pad(belief.samples[..., :-M], (0, M)))[..., -M:]
         match = -((self.modes.mH @ belief.samples[..., -M:]) * pull.conj()).sum((1, 2, 3))
-        return torch.where(match.abs() > 0.1, match, 1).sgn()
+        # A lone sample cannot tell a new phase from a new channel.
+        return torch.where((match.abs() > 0.1) & (M > 1), match, 1).sgn()
 
     def estimate(self, belief: Belief, fit: "Fit") -> tuple[torch.Tensor, torch.Tensor]:
         """The newest frame's H / level `(B, K, N)`, and the variance `(B,)` of G / level."""

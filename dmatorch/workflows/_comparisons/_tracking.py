@@ -28,14 +28,14 @@ _KALMAN_DIRECTIONS, _KALMAN_MODES = 96, 12
 def compare_tracking(bench: Bench) -> Comparison:
     """NMSE against time at the first speed, against the states, and against speeds and SNRs."""
     line_up, P, length = LineUp(bench), bench.num_states, bench.data.sequence_length
-    speeds, levels = bench.options.speed or [None], bench.options.snr_db or [10]
-    first = line_up.setting(speeds[0], snr_db=levels[0])
+    speeds, levels = bench.options.speed_kmh or [None], bench.options.snr_db or [10]
+    first = bench.setting(speeds[0], snr_db=levels[0])
     axes: dict[str, tuple[str, Any, Any]] = {
         "time": ("frame", range(1, length + 1), first),
         "states": ("num_states", sorted({max(P // 2, 1), P, 2 * P}), first),
     }
     if len(speeds) > 1:
-        axes["speed"] = ("speed_kmh", speeds, partial(line_up.setting, snr_db=levels[0]))
+        axes["speed"] = ("speed_kmh", speeds, partial(bench.setting, snr_db=levels[0]))
     if len(levels) > 1:
         axes["snr"] = ("snr_db", bench.levels, first)
     size = min(bench.frames_at_once(16), max(256 // bench.scenario.channels.num_subcarriers, 1))
@@ -75,24 +75,13 @@ class LineUp:
         self._designed, self._learned = cache(self._design), cache(self._learn)
         self._tuned: dict[tuple, list[Method]] = {}
 
-    def setting(self, speed_kmh: float | None, **changes: Any) -> Setting:
-        """The test's conditions at this speed; None keeps the channels' own."""
-        scenario = self._bench.scenario
-        if speed_kmh is not None:
-            source: Any = copy.copy(scenario.channels)
-            source.speed = (speed_kmh / 3.6,) * 2
-            scenario = replace(scenario, channels=source)
-        length = self._bench.data.sequence_length
-        return self._bench.setting(scenario=scenario, num_frames=length, **changes)
-
     def tracker(self, P: int) -> Any:
         """The receiver under test: the user's, or one with a `TrackingPrior` as it comes."""
         bench = self._bench
         generator = generator_for(bench.data.seed, Stream.SET_UP, 3)
         beamformer = bench.dma.beamformer(P, generator=generator)
         if bench.given is None and bench.options.prior in (None, "tracking"):
-            prior = TrackingPrior(bench.dma, **bench.options.prior_options or {})
-            return self._layer(beamformer, prior, *bench.options.depths)
+            return self._layer(beamformer, TrackingPrior(bench.dma), *bench.options.depths)
         if bench.given is None:
             bench.given = bench.receiver()
         receiver = copy.deepcopy(bench.receiver())
@@ -115,7 +104,7 @@ class LineUp:
     def _with_memory(self, setting: Setting) -> list[Method]:
         """The best Kalman filter, and the best period to hold an estimate for."""
         scenario, bench, P = setting.scenario, self._bench, setting.num_states
-        if (key := (scenario.channels.__dict__.get("speed"), setting.snr_db, P)) in self._tuned:
+        if (key := (getattr(scenario.channels, "speed", None), setting.snr_db, P)) in self._tuned:
             return self._tuned[key]
         if isinstance(scenario.channels, RecordedChannels):
             scenario = bench.data.validation_scenario
@@ -147,7 +136,11 @@ class LineUp:
 
     def _layer(self, beamformer: nn.Module, prior: nn.Module, depth: int = 2) -> Any:
         bench, scenario = self._bench, self._bench.scenario
-        parts = {"prior": prior, "constellation": scenario.constellation, "dma": bench.data.hardware}
+        parts = {
+            "prior": prior,
+            "constellation": scenario.constellation,
+            "dma": bench.data.hardware,
+        }
         if scenario.grid is None:
             return DMAParafacReceiver(beamformer, depth, **parts).to(bench.device)
         parts["frequency_offset"] = scenario.max_frequency_offset > 0
@@ -200,7 +193,10 @@ class _KalmanPrior(nn.Module):
         spectral, modes = torch.linalg.eigh(columns.mT @ columns.conj() / len(columns))
         variances = torch.outer(spectral / spectral.mean(), spatial).clamp_min(0)
         self._variances = variances[-_KALMAN_MODES:, -_KALMAN_DIRECTIONS:]
-        self._directions, self._modes = directions[:, -_KALMAN_DIRECTIONS:], modes[:, -_KALMAN_MODES:]
+        self._directions, self._modes = (
+            directions[:, -_KALMAN_DIRECTIONS:],
+            modes[:, -_KALMAN_MODES:],
+        )
         self._align = align
 
     def forward(self, context: PriorContext) -> Posterior:
@@ -229,10 +225,8 @@ class _KalmanPrior(nn.Module):
 
     def eigenbeams(self, dma: DMA, first: torch.Tensor, _: int, belief: Any) -> torch.Tensor:
         """Beams along the strongest directions of the error, which is the same for all users."""
-        if belief is None:
+        if belief is None or self.correlation == 0:  # The learned F is made for no memory.
             return first
         error = torch.diag(self._variances.sum(0)).to(first) - belief[1].flatten(0, -4)[0].sum(0)
-        if self.correlation == 0:  # Nothing is remembered, and the learned F is made for that.
-            return first
         vectors = self._directions.to(first) @ torch.linalg.eigh(error).eigenvectors
         return dma.elements.matched(vectors.mT[-torch.arange(1, len(first) + 1) % vectors.shape[1]])
