@@ -269,12 +269,8 @@ class SaveBestReceiver(lightning.Callback):
         write_record(record or receiver_record(module.receiver), path)
         words, sign = _SCORES[module.recipe.loss], -1 if module.recipe.loss == "rate" else 1
         best = self._best["nmse_db"]
-        score = (
-            f" (validation {words.format(sign * best)} over the nominal SNR range)"
-            if record
-            else ""
-        )
-        print(f"Wrote {path}{score}")
+        score = f" (validation {words.format(sign * best)} over the nominal SNR range)"
+        print(f"Wrote {path}{score if record else ''}")
         if (start := self._best.get("start")) == best:
             print("That is the start, on which training did not improve")
         elif start is not None:

@@ -12,7 +12,6 @@ from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch.optim.lr_scheduler import LambdaLR
 
-from dmatorch._core.limits import check_size
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.files import (
     CHECKPOINT_KEY,
@@ -94,17 +93,8 @@ class ReceiverModule(lightning.LightningModule):
         del self._objective  # Its closures could not be sent to a spawned process.
 
     def _set_up_for(self, data: FrameDataModule, stage: str) -> None:
-        trainer, recipe, scenario = self.trainer, self.recipe, data.training_scenario
-        given = hasattr(self, "receiver")
-        check_size(
-            "a step (lower data.batch_size, and raise accumulate_grad_batches)",
-            frames=data.batch_size * (data.sequence_length or 1),
-            subcarriers=scenario.channels.num_subcarriers,
-            symbols=scenario.num_symbols,
-            states=self.receiver.sensing.num_states if given else recipe.num_states,
-            chains=data.dma.num_chains,
-        )
-        if not given:
+        trainer, recipe = self.trainer, self.recipe
+        if not hasattr(self, "receiver"):
             shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
             self.receiver = recipe._build(data, progress=shown)
         _recipe.match(self.receiver, data, from_file=self._from_file)
@@ -115,6 +105,8 @@ class ReceiverModule(lightning.LightningModule):
             trainable = prior is not None and bool(list(prior.parameters()))
             _recipe.adapt(self.receiver, data, learns=trainable and recipe.prior_learning_rate > 0)
             link = (data.trained_for.link or {}) | {"phase_error": recipe.phase_error}
+            if recipe.code_rate is not None:
+                link["code_rate"] = recipe.code_rate
             _recipe.remember(self.receiver, replace(data.trained_for, link=link))
 
     def forward(self, y: torch.Tensor, *pilots: torch.Tensor, **options: Any) -> Estimate:

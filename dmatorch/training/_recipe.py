@@ -119,11 +119,8 @@ class Recipe:
         if self.prior not in (None, *BUILT_IN):
             raise ValueError(f"prior must be one of {(None, *BUILT_IN)}, got {self.prior!r}")
         for name in self.prior_options or {}:
-            if self.prior is None:
-                raise ValueError(f"prior_options need a prior, got {self.prior_options}")
-            if name not in _OPTIONS.get(self.prior, ()):
-                known = _OPTIONS.get(self.prior, ())
-                raise ValueError(f"the {self.prior} prior has no option {name!r}, only {known}")
+            if name not in (known := _OPTIONS.get(str(self.prior), ())):
+                raise ValueError(f"the prior {self.prior} has no option {name!r}, only {known}")
         if len(limits := self._limits()) > 1:
             raise ValueError(f"give at most one of arc, bits and table, got {' and '.join(limits)}")
         if limits and self.choose_states:

@@ -86,6 +86,7 @@ def test_an_interrupted_run_writes_no_receiver_and_resumes_to_the_same_one(tmp_p
         ('--model.prior_options {"width":1,"width":2}', "duplicate key"),
         ("--config urban_p9", "none of the presets"),
         ("--trainer.max_epochs 1 --trainer.max_steps 1000000000000", "too large"),
+        ("--data.num_subcarriers 60000 --data.num_symbols 60000", "too large"),
         ("--device cpu --trainer.devices 2", "not both"),
         ("--trainer.precision bf16-true", "bf16-true"),
     ],

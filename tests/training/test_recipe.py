@@ -85,7 +85,6 @@ def test_a_beamformer_that_returns_a_sensing_trains():
         ({"num_states": 10**9}, {}, "num_states is too large"),
         ({"num_iterations": 10**4}, {}, "num_iterations is too large"),
         ({}, {"array": None, "shape": (10**3, 10**3)}, "too large"),
-        ({}, {"batch_size": 10**6, "num_symbols": 1000}, r"a step .* too large"),
         ({}, {"batch_size": 10**9}, "batch_size is too large"),
     ],
 )
