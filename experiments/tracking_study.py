@@ -101,7 +101,7 @@ def train(num_steps: int, out: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=("train", "measure"))
-    parser.add_argument("--steps", type=int, default=200)
+    parser.add_argument("--steps", type=int, default=160)
     parser.add_argument("--out", default="tracking.pt")
     args = parser.parse_args()
     if args.job == "train":

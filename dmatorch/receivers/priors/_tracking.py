@@ -136,7 +136,7 @@ class TrackingPrior(ArrayPrior):
     ) -> tuple[Belief, Belief, torch.Tensor]:
         """The belief with the spectrum to keep, that with the one to estimate by, and a factor."""
         evidence = window.evidence(belief, fit)
-        surprise = _log_ratio(evidence.newest).clamp(-1, 3).detach()
+        surprise = _log_ratio(evidence.newest).clamp(-1, 3)
         controls = _facts(belief, surprise, window.num_new) @ self.rule.to(surprise).mT
         change = nn.functional.softplus(controls[:, -2:-1]) * (belief.ages > 0)
         maturity = belief.maturity * (2 - surprise).clamp(0, 1)
@@ -215,7 +215,6 @@ def _appended(old: Belief, view: View, context: PriorContext) -> Belief:
     )
 
 
-@torch.no_grad()
 def _facts(belief: Belief, surprise: torch.Tensor, M: int) -> torch.Tensor:
     """What the rule is told `(B, facts)`, all of order 1."""
     one = torch.ones_like(surprise)

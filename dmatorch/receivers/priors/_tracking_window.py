@@ -93,7 +93,7 @@ class Window:
         pull = fit.solve_modes(pad(belief.samples[..., :-M], (0, M)))[..., -M:]
         match = -((self.modes.mH @ belief.samples[..., -M:]) * pull.conj()).sum((1, 2, 3))
         # A lone sample cannot tell a new phase from a new channel.
-        return torch.where((match.abs() > 0.1) & (M > 1), match, 1).sgn()
+        return torch.where((match.abs() > 1e-6) & (M > 1), match, 1).sgn()
 
     def estimate(self, belief: Belief, fit: "Fit") -> tuple[torch.Tensor, torch.Tensor]:
         """The newest frame's H / level `(B, K, N)`, and the variance `(B,)` of G / level."""
@@ -131,13 +131,18 @@ class Fit:
 
     def fit_powers(self, samples: torch.Tensor) -> None:
         """Set `powers (B, bands, J)`, the likeliest for these samples, and what follows them."""
-        values, energies = self._values, power(self._projected(samples).detach())
-        p = energies.sum(-1, keepdim=True) / nonzero(values.sum(-1, keepdim=True))
+        z, values = self._projected(samples), self._values
+        if self._derivative is not None:
+            values = values + self._derivative.diagonal(0, -2, -1).real.unsqueeze(-2)
+        p = power(z).sum(-1) / nonzero(values.sum(-1))
         for _ in range(_POWER_STEPS):
-            gains = 1 / (p * values + 1)
-            seen = (values * gains * gains * energies).sum(-1, keepdim=True)
-            p = p * seen / nonzero((values * gains).sum(-1, keepdim=True))
-        self.powers, self._gains = p.squeeze(-1), 1 / (p * values + 1)
+            x = self._solved(z, p)
+            Cx = x * self._values
+            if self._derivative is not None:
+                Cx = Cx + x @ self._derivative.mT
+            expected = (values / (p.unsqueeze(-1) * values + 1)).sum(-1)
+            p = p * (x.conj() * Cx).real.sum(-1) / nonzero(expected)
+        self.powers = p
         self.power = self.powers.sum(-1) / samples.shape[-2]
 
     @property
@@ -147,23 +152,28 @@ class Fit:
 
     def inverse(self, factors: torch.Tensor) -> torch.Tensor:
         """The sum `(B, bands, W, W)` of the modes' inverses, times `factors (B, bands, J)`."""
-        gains = factors.unsqueeze(-1) * self._gains
-        left = self._vectors * gains.sum(-2, keepdim=True)
+        p = self.powers.unsqueeze(-1)
+        gains = 1 / (p * self._values + 1)
+        weighted = factors.unsqueeze(-1) * gains
+        left = self._vectors * weighted.sum(-2, keepdim=True)
         if self._derivative is not None:
-            sandwich = gains.mT @ (self._gains * self.powers.unsqueeze(-1))
-            left = left - self._vectors @ (self._derivative * sandwich)
+            left = left - self._vectors @ (self._derivative * (weighted.mT @ (p * gains)))
         return left @ self._vectors.mH * self._weights * self._weights.mT
 
     def solve_modes(self, samples: torch.Tensor) -> torch.Tensor:
         """Each mode's inverse on its part of the `samples`, `(B, bands, J, W)`."""
-        x = self._projected(samples) * self._gains
-        if self._derivative is not None:
-            x = x - x @ self._derivative.mT * self._gains * self.powers.unsqueeze(-1)
-        return x @ self._vectors.mT * self._weights
+        return self._solved(self._projected(samples), self.powers) @ self._vectors.mT * self._weights
 
     def solve(self, samples: torch.Tensor) -> torch.Tensor:
         """The weights `(B, bands, K / bands, W)` of the samples' covariances in the mean."""
         return self._modes @ (self.solve_modes(samples) * self.powers.unsqueeze(-1))
+
+    def _solved(self, z: torch.Tensor, powers: torch.Tensor) -> torch.Tensor:
+        """(p·C + 1)⁻¹z in the eigenvectors' basis."""
+        p = powers.unsqueeze(-1)
+        gains = 1 / (p * self._values + 1)
+        x = z * gains
+        return x if self._derivative is None else x - x @ self._derivative.mT * (p * gains)
 
     def _projected(self, samples: torch.Tensor) -> torch.Tensor:
         return (self._modes.mH @ samples * self._weights) @ self._vectors.conj()
