@@ -53,7 +53,7 @@ def compare_rates(bench: Bench) -> Comparison:
 
 
 def _against_states(bench: Bench, level: float) -> tuple[Any, dict[str, Results]]:
-    """Against the SNR, and at one SNR against the states, from one to twice a chain's elements."""
+    """Against the SNR, and at one SNR against a quarter to four times the states."""
     receiver = bench.receiver(snr_db=(bench.levels[0], bench.levels[-1]))
     line_up = _LineUp(bench, receiver)
 
@@ -66,10 +66,9 @@ def _against_states(bench: Bench, level: float) -> tuple[Any, dict[str, Results]
         ]
 
     own = line_up.method(f"{_OURS}, learned F", receiver)
-    on_chain = bench.dma.num_elements // bench.dma.num_chains
-    least = on_chain if receiver.prior is None else 1
+    least = bench.dma.num_elements // bench.dma.num_chains if receiver.prior is None else 1
     most = bench.options.coherence / bench.scenario.num_symbols
-    counts = {bench.num_states, *(2**i for i in range(on_chain.bit_length() + 1))}
+    counts = {bench.num_states * quarters // 4 for quarters in (1, 2, 4, 8, 16)}
     values, setting = sorted(P for P in counts if least <= P < most), bench.setting(snr_db=level)
     return receiver, {
         "net_rate": bench.sweep([own, *methods(bench.setting())]),
