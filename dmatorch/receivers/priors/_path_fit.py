@@ -12,10 +12,9 @@ from dmatorch.receivers.priors._path_search import PolarGrid
 from dmatorch.receivers.priors._view import PIECE
 from dmatorch.system import PathModel
 
-_MARGIN = 10.0  # Noise variances that a path must explain, beyond log(K·N).
+_MARGIN = 11.0  # Noise variances that a path must explain, beyond log(K·N).
 _ON_GRID = 0.8  # The share of that which its cell must explain for a path to be tried.
 _RIVAL = 0.5  # A cell that explains this share of what the best does may hold the stronger path.
-_WIDENING = 1.6  # Of the window from one step to the next.
 
 
 class PathFit(NamedTuple):
@@ -92,7 +91,7 @@ class Samples:
 
     def pieces(self) -> list[Self]:
         """The frames, in groups that are small enough to be fitted together."""
-        step = max(1, PIECE // 32 // (len(self.active) * self.model.dma.num_elements))
+        step = max(1, PIECE // 16 // (len(self.active) * self.model.dma.num_elements))
         return [self[first : first + step] for first in range(0, len(self.y), step)]
 
     def matched(self, samples: torch.Tensor) -> torch.Tensor:
@@ -106,18 +105,29 @@ class Samples:
 
         Unless `thorough`, a frame stops as soon as it has no more power left than its noise.
         """
-        fit = self._search(theta, count, grid, thorough)
-        doubtful = (fit.there & ~self.located(fit, grid)).any(-1)
-        if not thorough or not len(frames := doubtful.nonzero().flatten()):
+        fit = self.refine(theta, count, enough=2).padded(theta.shape[1])
+        return self._prune(self._grow(fit, grid, thorough))
+
+    def reconsider(self, fit: PathFit, grid: PolarGrid) -> PathFit:
+        """Search afresh where paths crowd one delay, as they do when they patch a wrong pick."""
+        crowded = 3 * self._taken(fit) > max(self.y.shape[-1], 3.3 * self.model.path_size)
+        if not len(frames := (crowded & fit.there).any(-1).nonzero().flatten()):
             return fit
-        # A wrong pick is patched with more paths. It is likeliest near the one beam that all states
-        # share, along the waveguide's own wave, so the second try starts without that beam.
-        samples, old = self[frames], fit.of(frames)
-        rest = samples._without_common_beam()
-        start = rest._search(old.theta, 0 * old.count, PolarGrid(self.model, rest.matrices), False)
-        new = samples._search(start.theta, start.count, grid, thorough)
+        old = fit.of(frames)
+        new = self[frames].find(old.theta, torch.zeros_like(old.count), grid, thorough=True)
         better = new.cost - old.cost < self.threshold * (old.count - new.count)
         return fit.updated(frames[better], new.of(better))
+
+    def without_common_beam(self) -> Self:
+        """The samples, less their part in which the weights are far stronger than in the others.
+
+        Half of every Lorentzian weight is the same, so all states share one strong beam. A wave
+        that touches it swamps the samples with one number, which any nearby cell explains.
+        """
+        A = self.matrices
+        values, vectors = torch.linalg.eigh((A @ A.mH).mean(1, keepdim=True))
+        kept = vectors.mH * (values <= 3 * values.median(-1, keepdim=True).values).unsqueeze(-1)
+        return replace(self, matrices=kept @ A, y=self.y @ kept.squeeze(1).mT)
 
     def refine(
         self,
@@ -137,7 +147,7 @@ class Samples:
             torch.arange(len(count), device=count.device),
             count.new_tensor(self.model.free),
         )
-        damping = torch.full_like(fit.cost, 1e-5).detach()
+        damping = torch.full_like(fit.cost, 1e-6).detach()
         nearest = 1.8 / max(self.model.aperture, 1e-9)  # Sources stay outside the array.
         limits = theta.new_tensor([1.25, 1.25, nearest, math.inf])
         for _ in range(most_steps):
@@ -154,7 +164,7 @@ class Samples:
             trial = self[frames]._fit(theta, count[frames], taper)
             # A step that only rounding makes worse is taken, since it carries the gradient.
             better = trial.cost < (cost + 0.1 * level)[going]
-            damping[frames] = torch.where(better, 0.1, 30) * damping[frames].clamp_min(1e-4)
+            damping[frames] = torch.where(better, 0.1, 30) * damping[frames].clamp_min(1e-5)
             fit = fit.updated(frames[better], trial.of(better))
         return fit
 
@@ -166,7 +176,7 @@ class Samples:
     def clutter(self, fit: PathFit) -> torch.Tensor:
         """The power `(B, L)` of noise and diffuse rest at each path's delay, in noise variances."""
         left = energy(self._tones(fit.theta).mH @ fit.residual, 1) / self.noise.unsqueeze(-1)
-        freedom = self.y.shape[-1] - self.model.path_size * self._crowds(fit).sum(-1)
+        freedom = self.y.shape[-1] - self._taken(fit)
         level = torch.maximum(
             left / freedom.clamp_min(0.5), (fit.cost / self._freedom(fit))[:, None]
         )
@@ -178,8 +188,7 @@ class Samples:
         A random wave leaves at most the share x of n samples with the chance x^n. A path has only
         the M samples at its own delay, or more if it squints, and shares them with its neighbours.
         """
-        taken = self.model.path_size * self._crowds(fit).sum(-1)
-        n = (self.y.shape[-1] / fit.focus - taken).clamp_min(0.1)
+        n = (self.y.shape[-1] / fit.focus - self._taken(fit)).clamp_min(0.1)
         surprise = n * (fit.explained / (n * self.clutter(fit))).log1p()
         return surprise > math.log(len(grid.places)) + 3
 
@@ -217,24 +226,10 @@ class Samples:
             gradient - pull,
         )
 
-    def _search(
-        self, theta: torch.Tensor, count: torch.Tensor, grid: PolarGrid, thorough: bool
-    ) -> PathFit:
-        fit = self.refine(theta, count, enough=2).padded(theta.shape[1])
-        return self._prune(self._grow(fit, grid, thorough))
-
-    def _without_common_beam(self) -> Self:
-        """The samples, less their part in which the weights are far stronger than in the others."""
-        A = self.matrices
-        values, vectors = torch.linalg.eigh((A @ A.mH).mean(1, keepdim=True))
-        kept = vectors.mH * (values <= 3 * values.median(-1, keepdim=True).values).unsqueeze(-1)
-        y, frames = self.y @ kept.squeeze(1).mT, torch.arange(len(self.y), device=A.device)
-        return replace(self, matrices=kept @ A, y=y, frames=frames)
-
     def _grow(self, fit: PathFit, grid: PolarGrid, thorough: bool) -> PathFit:
         """Add paths for as long as each explains more than noise could."""
         most = min(fit.theta.shape[1], max(1, int(self.size / (2 * self.model.path_size))))
-        frames = (fit.count < most).nonzero().flatten()
+        frames = ((fit.count < most) & (self.has_rest(fit) | thorough)).nonzero().flatten()
         while len(frames):
             path, worth = replace(self[frames], y=fit.residual[frames])._next_path(grid)
             if not len(frames := frames[worth]):
@@ -252,18 +247,13 @@ class Samples:
         theta, explained = grid.strongest(self.matched(self.y), self.frames)
         worth = explained[:, 0] > _ON_GRID * self.threshold * self.noise
         tried = worth.unsqueeze(-1) & (explained > _RIVAL * explained[:, :1])
-        # A path that was found on the grid's window is followed out to the whole array.
-        extent, windows = 2 * self.model.dma.positions.abs().amax(-1).to(theta), [grid.window]
-        while windows[-1] <= extent.max():
-            windows.append(_WIDENING * windows[-1])
-        if len(windows) == 1:  # Then one without a rival can be refined with the other paths.
+        if len(grid.windows) == 1:  # Then a path without a rival can be refined with the others.
             tried = tried & tried[:, 1:2]
         if not tried.any():
             return theta[:, 0], worth
         samples, one = self[tried.nonzero()[:, 0]], tried[tried].long()
-        for window in windows:
-            start, taper = theta[tried].unsqueeze(1), extent < window
-            fit = samples.refine(start, one, enough=1, most_steps=4, taper=taper)
+        for window in grid.windows:  # Follow each wave out to the whole array.
+            fit = samples.refine(theta[tried][:, None], one, enough=1, most_steps=4, taper=window)
             theta[tried] = fit.theta.squeeze(1)
         best = torch.full_like(explained, math.inf).masked_scatter(tried, fit.cost).argmin(-1)
         return theta.take_along_dim(best[:, None, None], 1).squeeze(1), worth
@@ -286,10 +276,10 @@ class Samples:
         """Each path's delay as a unit vector over the active subcarriers, `(B, K, L)`."""
         return self.model.tones(theta) * self.active.unsqueeze(-1) / math.sqrt(self.active.sum())
 
-    def _crowds(self, fit: PathFit) -> torch.Tensor:
-        """How far `(B, L, L)`, from 0 to 1, each path shares its delay with each path."""
+    def _taken(self, fit: PathFit) -> torch.Tensor:
+        """The unknowns `(B, L)` of all paths at each path's delay, its own included."""
         tones = self._tones(fit.theta)
-        return power(tones.mH @ tones) * fit.there.unsqueeze(1)
+        return self.model.path_size * (power(tones.mH @ tones) * fit.there.unsqueeze(1)).sum(-1)
 
 
 def _first(count: torch.Tensor, length: int) -> torch.Tensor:

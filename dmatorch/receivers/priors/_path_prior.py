@@ -89,9 +89,7 @@ class PathPrior(ArrayPrior):
         view = self._view(context)
         samples, state = _samples(self.dma, view, context), context.state
         if state is None:
-            theta = view.noise.new_zeros(len(view.y), self.max_paths, 4)
-            grid = PolarGrid(samples.model, samples.matrices.detach())
-            state = _State(grid, theta, torch.zeros_like(samples.frames))
+            state = _start(samples.detach(), self.max_paths)
         m = view.y.new_ones(1) if self.dma.waveguide is None else self.dma.waveguide.to(view.y)
         m = m.detach().abs()
         pieces = [_solve(some, state, context, m / m.max()) for some in samples.pieces()]
@@ -165,11 +163,24 @@ def _samples(dma: DMA, view: View, context: PriorContext) -> Samples:
     )
 
 
+def _start(samples: Samples, max_paths: int) -> _State:
+    """The paths that show without the states' common beam, where a search is seldom misled."""
+    calm, fits = samples.without_common_beam(), []
+    grid = PolarGrid(calm.model, calm.matrices)
+    for some in calm.pieces():
+        none = some.noise.new_zeros(len(some.y), max_paths, 4), torch.zeros_like(some.frames)
+        fits.append(some.find(*none, grid, thorough=False)[:2])
+    theta, count = map(torch.cat, zip(*fits, strict=True))
+    return _State(PolarGrid(samples.model, samples.matrices), theta, count)
+
+
 def _solve(samples: Samples, start: _State, context: PriorContext, m: torch.Tensor) -> _Answer:
     """The paths of `samples`, from those at the `start`. The variance is that of H · m."""
     model, theta, count = samples.model, start.theta[samples.frames], start.count[samples.frames]
     if context.iteration == 0 or context.is_last:
-        theta, count, *_ = samples.detach().find(theta, count, start.grid, context.is_last)
+        fixed = samples.detach()
+        found = fixed.find(theta, count, start.grid, thorough=context.is_last)
+        theta, count, *_ = fixed.reconsider(found, start.grid) if context.is_last else found
     fit = samples.refine(theta, count, enough=0 if context.is_last else 4, most_steps=2)
 
     deviations = samples.clutter(fit).sqrt().repeat_interleave(2 + len(model.free), -1)

@@ -12,9 +12,10 @@ import torch
 
 from dmatorch._core.limits import check_size
 from dmatorch.receivers.priors._view import PIECE
-from dmatorch.system import PathModel
+from dmatorch.system import DMA, SPEED_OF_LIGHT, PathModel
 
 _WIDEST = 128  # Wavelengths. On more, the wave of a near source is no longer a chirp.
+_WIDENING = 1.6  # From one window to the next.
 _RING_PHASE = 8.0  # Radians at the array's edge between neighbouring rings, without oversampling.
 _SHORTLIST = 128  # Cells whose delays are searched.
 _CANDIDATES = 8
@@ -25,23 +26,28 @@ _NORM_SUBCARRIERS = 32
 class PolarGrid:
     """Cells for sources from infinity to two apertures away, seen through `matrices`.
 
-    `matrices` is `(B or 1, K or 1, M, N)`. Of an array that is wider than 128 wavelengths, only
-    the central `window` of that width is searched, unless `whole`.
+    `matrices` is `(B or 1, K or 1, M, N)`. Of an array that is wider than 128 wavelengths, only a
+    window of that width is searched, unless `whole`.
 
     Attributes:
-        places: `(cells, 3)`, each cell's `along`, `across` and `inverse_distance`.
+        places: `(cells, 3)`, each cell's `along`, `across` and `inverse_distance`, seen from the
+            window's centre.
+        windows: masks `(N,)` of ever more elements, from that window to the whole array.
     """
 
     def __init__(
         self, model: PathModel, matrices: torch.Tensor, oversampling: int = 2, whole: bool = False
     ) -> None:
         self.model, dma = model, model.dma
-        self.window = math.inf if whole else _WIDEST * dma.wavelength
-        inside = (2 * dma.positions.abs() < self.window).unflatten(0, dma.shape)
-        self._inside = inside.all(-1).flatten().nonzero().flatten().to(matrices.device)
-        self._shape = D, L = int(inside[:, 0, 1].sum()), int(inside[0, :, 0].sum())
+        self._shape = D, L = [
+            count if whole else min(count, math.ceil(_WIDEST / spacing))
+            for count, spacing in zip(dma.shape, dma.spacing, strict=True)
+        ]
+        self.windows = [window.to(matrices.device) for window in _windows(dma, self._shape)]
         self._bins = [count * oversampling if count > 1 else 1 for count in (D, L)]
-        x, y = dma.positions[self._inside.cpu()].unbind(-1)
+        positions = dma.positions[self.windows[0].cpu()]
+        self._centre = positions.mean(0)
+        x, y = (positions - self._centre).unbind(-1)
 
         squares, curvatures = x.square() + y.square(), x.new_zeros(1)
         if 2 in model.free:
@@ -111,7 +117,19 @@ class PolarGrid:
             beamwidths = ((theta - picked[-1])[..., :2] * widths.flip(0)).abs().amax(-1)
             later = ((theta - picked[0])[..., 3] + 0.5).remainder(1) - 0.5
             explained = explained * ((beamwidths > 1.25) & (later.abs() * span < 1.5))
-        return torch.cat(picked, 1), torch.stack(values, 1)
+        return self._from_centre(torch.cat(picked, 1)), torch.stack(values, 1)
+
+    def _from_centre(self, theta: torch.Tensor) -> torch.Tensor:
+        """The θ of the same sources, seen from the array's centre and not from the window's."""
+        direction, curvature, turns = theta.split([2, 1, 1], dim=-1)
+        centre = self._centre.to(theta)
+        twice = 2 * (direction * centre).sum(-1, keepdim=True) + curvature * centre.square().sum()
+        further = (1 + curvature * twice).clamp_min(0.01).sqrt()
+        if not math.isnan(self.model.step):
+            turns = turns + twice / (1 + further) * (self.model.step / SPEED_OF_LIGHT)
+        return torch.cat(
+            [(direction + curvature * centre) / further, curvature / further, turns], -1
+        )
 
     def _shortlist(
         self, spectra: torch.Tensor, energies: torch.Tensor
@@ -163,7 +181,7 @@ class PolarGrid:
 
     def _spectra(self, z: torch.Tensor, subcarriers: slice = slice(None)) -> torch.Tensor:
         """`(B, rings, K, bins)` for `z (B, K, N)`."""
-        flat = z[..., self._inside].unsqueeze(1) * self._chirps[:, subcarriers]
+        flat = z[..., self.windows[0]].unsqueeze(1) * self._chirps[:, subcarriers]
         if 1 in self._shape:
             return torch.fft.fft(flat, max(self._bins))
         return torch.fft.fft2(flat.unflatten(-1, self._shape), self._bins).flatten(-2)
@@ -184,6 +202,23 @@ class PolarGrid:
 
     def _frames_at_once(self, num_subcarriers: int) -> int:
         return max(1, PIECE // 8 // (len(self._chirps) * num_subcarriers * math.prod(self._bins)))
+
+
+def _windows(dma: DMA, size: list[int]) -> list[torch.Tensor]:
+    """Masks of ever more elements, from `size` of them where the waveguide is strong, to all."""
+    m = torch.ones(dma.num_elements, device="cpu") if dma.waveguide is None else dma.waveguide
+    strength = m.detach().abs().cpu().double().view(dma.shape).square()
+    windows: list[torch.Tensor] = []
+    while not windows or not windows[-1].all():
+        inside = []
+        for axis, count in enumerate(dma.shape):
+            places, weights = torch.arange(count, device="cpu"), strength.sum(1 - axis)
+            width = min(count, math.ceil(size[axis] * _WIDENING ** len(windows)))
+            middle = (places * weights).sum() / weights.sum()
+            first = (middle - (width - 1) / 2).round().clamp(0, count - width)
+            inside.append((places >= first) & (places < first + width))
+        windows.append((inside[0].unsqueeze(-1) & inside[1]).flatten())
+    return windows
 
 
 def _power(values: torch.Tensor) -> torch.Tensor:
