@@ -1,6 +1,5 @@
 """Sparse Bayesian learning over directions, unrolled and trained once for every array."""
 
-import math
 from functools import partial
 from importlib import resources
 from typing import Any, NamedTuple
@@ -8,18 +7,24 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from dmatorch._core.linalg import power
+from dmatorch._core.checks import is_eager
+from dmatorch._core.linalg import nonzero, power
 from dmatorch.receivers.priors._array_prior import ArrayPrior
-from dmatorch.receivers.priors._directions import Dictionary, DirectionGrid
+from dmatorch.receivers.priors._directions import Dictionary, dictionary_for
 from dmatorch.receivers.priors._modes import ModeModel, ModeSolution
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
+from dmatorch.receivers.priors._sparse import learned_variances
 from dmatorch.receivers.priors._variance_network import LogVariances, VarianceNetwork
 from dmatorch.receivers.priors._view import View
+from dmatorch.receivers.priors._wideband import Band, BandEstimate
 from dmatorch.system import Sensing
 from dmatorch.system.hardware import DMA
 
 _WEIGHTS_FORMAT = 1
 _TRAINED_DEPTH = 6
+_RING_SEARCH_STEPS = 8
+# Of the samples' power: about the least noise that the network was trained on.
+_LEAST_NOISE = 2e-6
 
 
 class PlainEstimator:
@@ -60,43 +65,30 @@ class PlainEstimator:
         return 1 / (self._energies + noise[:, None, None] + 1e-6)
 
 
-class Wideband:
-    """Turns samples taken with `matrices (..., K, M, N)` into those of one `reference` matrix."""
-
-    def __init__(self, grid: DirectionGrid, matrices: torch.Tensor) -> None:
-        # A sample's phase is free, so each is first turned toward the middle subcarrier's.
-        middle = matrices.select(-3, matrices.shape[-3] // 2).unsqueeze(-3)
-        self._turns = (1j * (matrices.conj() * middle).sum(-1).detach().angle()).exp()
-        aligned = matrices * self._turns.unsqueeze(-1)
-        self.reference = aligned.mean(-3)
-        self._difference = Sensing(aligned - self.reference.unsqueeze(-3), per_subcarrier=True)
-        self._dictionary = Dictionary(grid, matrices, per_subcarrier=True)
-
-    def common(self, y: torch.Tensor, noise: torch.Tensor, weights: torch.Tensor) -> torch.Tensor:
-        """`y (B, K, M)` less what the matrices' difference makes of each subcarrier's channel.
-
-        That channel is the LMMSE estimate under the nodes' `weights (B, 1, Q)`, so the result
-        improves as the directions are found.
-        """
-        H = self._dictionary.lmmse(weights, self._dictionary.invert(weights, noise), y)
-        return y * self._turns - self._difference.apply(H)
-
-
 class _Link(NamedTuple):
-    """What depends on the weights alone."""
+    """What depends on the weights alone. Across a band, the first two are of its reference."""
 
     dictionary: Dictionary
     plain: PlainEstimator
-    wideband: Wideband | None
+    band: Band | None
+    exact: PlainEstimator | None  # Of the band's own weights, if they determine the channel.
+
+
+class _Frames(NamedTuple):
+    """What depends on the samples too, and not on the network."""
+
+    view: View
+    modes: ModeModel
+    noise: torch.Tensor  # (B,): that of the modes' samples
+    wide: BandEstimate | None
 
 
 class _State(NamedTuple):
     context: PriorContext
-    view: View
     link: _Link
-    model: ModeModel
+    frames: _Frames
     maps: LogVariances
-    fit: ModeSolution
+    solution: ModeSolution
 
 
 class GeometricPrior(ArrayPrior):
@@ -141,53 +133,86 @@ class GeometricPrior(ArrayPrior):
 
     def posterior(self, context: PriorContext) -> Posterior:
         last: _State | None = context.state
-        if last is not None and _same_frames(context, last.context):
-            _, view, link, model, maps, fit = last
+        view = self._view(context)
+        if last is not None and context.training_matrix is last.context.training_matrix:
+            link = last.link
+            view, changed = _since(last.frames.view, view)
         else:
-            view = self._view(context)
-            if last is not None and context.training_matrix is last.context.training_matrix:
-                link = last.link
-            else:
-                link = self._link(view)
-            y = view.y
-            if link.wideband is not None:
-                y = link.wideband.common(y, view.noise, _mean_weights(view, link, last))
-            model = ModeModel(link.dictionary, y, view.noise)
-            maps = model.start() if last is None else last.maps
-            fit = model.fit(maps)
+            link, changed = self._link(view), torch.ones_like(view.noise, dtype=torch.bool)
+        if last is not None and is_eager(changed) and not changed.any():
+            frames, maps, solution = last.frames, last.maps, last.solution
+        else:
+            frames = _analysed(link, view, last and last.frames, changed)
+            maps = frames.modes.start() if last is None else last.maps
+            solution = frames.modes.fit(maps)
 
-        plain_error = link.plain.error(view.noise)
-        facts = model.facts(maps, plain_error, context.iteration)
+        modes = frames.modes
+        plain_error = link.plain.error(modes.noise)
+        facts = modes.facts(maps, plain_error, context.iteration)
         network = self.networks[last is not None]
-        new = network(link.dictionary.grid, maps, *model.evidence(fit), model.counts, facts)
+        new = network(link.dictionary.grid, maps, *modes.evidence(solution), modes.counts, facts)
         if last is not None and (beyond := context.iteration + 1 - _TRAINED_DEPTH) > 0:
             # Full steps drift beyond the depth that they were trained for, and these converge.
             new = LogVariances(*map(partial(torch.lerp, weight=(1 + beyond) ** -2), maps, new))
-        maps = new
-        fit = model.fit(maps)
-        H, added = link.plain.complete(model.channel(fit), view.y, view.noise, model.unfitted(fit))
-        state = _State(context, view, link, model, maps, fit)
-        return view.posterior(H, model.error(maps, plain_error) + added, state)
+        solution = modes.fit(new)
+        H, added = link.plain.complete(
+            modes.channel(solution), modes.observation, frames.noise, modes.unfitted(solution)
+        )
+        error = modes.error(new, plain_error) + added
+        if link.band is not None and frames.wide is not None:
+            H, error = link.band.blended(view, H, error, frames.wide)
+        if link.exact is not None:
+            H, added = link.exact.complete(H, view.y, view.noise, torch.ones_like(error))
+            error = error + added
+        return view.posterior(H, error, _State(context, link, frames, new, solution))
 
     def _link(self, view: View) -> _Link:
-        matrix, wideband = view.sensing.weights, None
-        grid = DirectionGrid(self.dma, matrix)
-        if view.sensing.per_subcarrier:
-            wideband = Wideband(grid, matrix)
-            matrix = wideband.reference
-        return _Link(Dictionary(grid, matrix), PlainEstimator(view.sensing), wideband)
+        band = Band(self.dma, view) if view.sensing.per_subcarrier else None
+        sensing = view.sensing if band is None else Sensing(band.reference)
+        M, N = sensing.weights.shape[-2:]
+        exact = PlainEstimator(view.sensing) if band is not None and M == N else None
+        return _Link(dictionary_for(self.dma, sensing), PlainEstimator(sensing), band, exact)
+
+    def _view(self, context: PriorContext) -> View:
+        view = super()._view(context)
+        return view if self.dma.frequencies is None else view.by_subcarrier()
 
 
-def _same_frames(new: PriorContext, old: PriorContext) -> bool:
-    """Whether the last iteration's fit still holds, as it does when all symbols are known."""
-    names = ("observation", "training_matrix", "noise_variance")
-    return all(getattr(new, n) is getattr(old, n) for n in names)
+def _since(old: View, new: View) -> tuple[View, torch.Tensor]:
+    """The view to go on with, and which frames have changed `(B,)`.
+
+    New symbols mostly change the samples by a common factor. Such a frame keeps its old samples,
+    and so all that was worked out from them, and the factor goes to the answer.
+    """
+    factor = (old.y.conj() * new.y).mean((1, 2), keepdim=True)
+    moved = power(new.y - factor * old.y).mean((1, 2))
+    rounding = (16 * torch.finfo(moved.dtype).eps) ** 2
+    changed = (moved > 0.02 * new.noise + rounding) | ((new.noise / old.noise).log().abs() > 0.05)
+    each = changed[:, None, None]
+    view = new._replace(
+        sensing=old.sensing,
+        y=torch.where(each, new.y, old.y),
+        noise=torch.where(changed, new.noise, old.noise),
+        factor=torch.where(each, new.factor, new.factor * factor),
+    )
+    return view, changed
 
 
-def _mean_weights(view: View, link: _Link, last: _State | None) -> torch.Tensor:
-    """The nodes' weights `(B, 1, Q)` for one subcarrier, as far as they are known."""
-    if last is None:
-        size = link.dictionary.grid.size
-        even = view.noise.new_full((len(view.y), 1, *size), 1 / math.prod(size))
-        return link.dictionary.grid.to_nodes(even)
-    return (last.model.counts @ last.fit.weights).unsqueeze(1) / view.y.shape[1]
+def _analysed(link: _Link, view: View, old: _Frames | None, changed: torch.Tensor) -> _Frames:
+    """Frames that have not `changed` get what they had, whatever their batch mates do."""
+    y, noise, wide, distances = view.y, view.noise, None, None
+    if link.band is not None:
+        y, noise, wide = link.band.common(view, old and old.wide, changed)
+    floored = noise.clamp_min(_LEAST_NOISE)
+    if link.dictionary.plane is not None:
+        with torch.no_grad():
+            variances = learned_variances(link.dictionary, y, floored, _RING_SEARCH_STEPS)
+            distances = _distances(variances.unflatten(2, (len(link.dictionary.grid.rings), -1)))
+    return _Frames(view, ModeModel(link.dictionary, y, floored, distances), noise, wide)
+
+
+def _distances(variances: torch.Tensor) -> torch.Tensor:
+    """Each direction's shares `(B, 1, rings, rows, columns)` of SBL's variances on all rings."""
+    near = torch.stack([variances.roll(shift, -1) for shift in range(-2, 3)]).sum(0)
+    odds = (near + 0.3 * near.mean((3, 4), keepdim=True)).square()
+    return odds / nonzero(odds.sum(2, keepdim=True))

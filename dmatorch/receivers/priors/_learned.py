@@ -19,7 +19,7 @@ from dmatorch.receivers.priors._fitted import (
 )
 from dmatorch.receivers.priors._mixture import MixturePrior
 from dmatorch.receivers.priors._prior import PriorContext
-from dmatorch.receivers.priors._view import View
+from dmatorch.receivers.priors._view import View, probes
 from dmatorch.system import Sensing
 
 _CLUSTERED_FRAMES = 8192
@@ -244,10 +244,10 @@ def _filter(
         return U.mT @ ((v * (U.conj() @ matched @ atoms.mH)) @ atoms)
 
     with torch.no_grad():
-        channels = U.mT @ ((v.sqrt() * _probes(b, len(U), D + N)) @ atoms)
-        white = _probes(b, K, M).expand(-1, b.shape[0], -1, -1)
-        probes = torch.cat([model.apply(channels), white])
-    sides = torch.cat([b.unsqueeze(0), probes]).flatten(2).movedim(0, 1)
+        channels = U.mT @ ((v.sqrt() * probes(b, _PROBES, 1, len(U), D + N)) @ atoms)
+        white = probes(b, _PROBES, 1, K, M).expand(-1, b.shape[0], -1, -1)
+        tests = torch.cat([model.apply(channels), white])
+    sides = torch.cat([b.unsqueeze(0), tests]).flatten(2).movedim(0, 1)
     x = solve_hermitian(system, sides).movedim(1, 0).unflatten(2, (K, M))
     leftover = noise * (white.conj() * x[-_PROBES:]).real.sum((2, 3)).mean(0)
     with torch.no_grad():
@@ -274,13 +274,6 @@ def _covariance(
     blocks = torch.einsum("...klip,...liq->...kplq", along, seen.conj())
     around = torch.einsum("...kpn,...lqn->...kplq", A, A.conj()) * weights[:, :, None, :, -1:]
     return (blocks + around).reshape(-1, K * M, K * M)
-
-
-def _probes(like: torch.Tensor, rows: int, columns: int) -> torch.Tensor:
-    """Unit phases `(_PROBES, 1, rows, columns)` that are as good as random, and always the same."""
-    index = torch.arange(_PROBES * rows * columns, dtype=torch.float64, device=like.device)
-    phases = math.tau * (1e4 * (index + 1).square().sin()).frac()
-    return torch.complex(phases.cos(), phases.sin()).to(like).reshape(_PROBES, 1, rows, columns)
 
 
 def _outer(vectors: torch.Tensor) -> torch.Tensor:

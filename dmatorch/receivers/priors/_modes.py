@@ -30,11 +30,21 @@ class ModeSolution(NamedTuple):
 
 
 class ModeModel:
-    """`observation (B, K, M)` = H · `dictionary.matrix`ᵀ + white `noise (B,)`, at unit power."""
+    """`observation (B, K, M)` = H · `dictionary.matrix`ᵀ + white `noise (B,)`, at unit power.
+
+    The maps are over directions alone. If the grid has rings, `distances (B, 1, rings, rows,
+    columns)` says what share of a direction's variance lies on each.
+    """
 
     def __init__(
-        self, dictionary: Dictionary, observation: torch.Tensor, noise: torch.Tensor
+        self,
+        dictionary: Dictionary,
+        observation: torch.Tensor,
+        noise: torch.Tensor,
+        distances: torch.Tensor | None,
     ) -> None:
+        self._distances, grid = distances, dictionary.grid
+        self._size = len(grid.rows.turns), len(grid.columns.turns)
         self.dictionary, self.observation, self.noise = dictionary, observation, noise
         self.modes, smooth = frequency_modes(observation, noise, _GROUPS[-1])
         self.samples = self.modes.mH @ observation
@@ -50,14 +60,17 @@ class ModeModel:
 
     def start(self) -> LogVariances:
         """Every direction alike."""
-        directions = self.levels.new_zeros(*self.levels.shape, *self.dictionary.grid.size)
+        directions = self.levels.new_zeros(*self.levels.shape, *self._size)
         return LogVariances(directions, torch.full_like(self.levels, -3.0))
 
     def fit(self, maps: LogVariances) -> ModeSolution:
         """Invert each group's covariance."""
         dictionary, grid = self.dictionary, self.dictionary.grid
-        variances = maps.directions.exp() * (self.levels / math.prod(grid.size))[..., None, None]
-        weights = grid.to_nodes(variances)
+        variances = maps.directions.exp() * (self.levels / math.prod(self._size))[..., None, None]
+        if self._distances is None:
+            weights = grid.to_nodes(variances)
+        else:
+            weights = grid.to_nodes((variances.unsqueeze(2) * self._distances).flatten(2, 3))
         weights = weights + (self.levels * maps.diffuse.exp() / weights.shape[-1]).unsqueeze(-1)
         inverse = dictionary.invert(weights, self.noise)
         each = map(Inverse, inverse.matrix.unbind(1), inverse.loading.unbind(1))
@@ -66,12 +79,11 @@ class ModeModel:
 
     def evidence(self, fit: ModeSolution) -> tuple[torch.Tensor, torch.Tensor]:
         """q/s and v·s for each direction a, with q = |aᴴC⁻¹y|² and s = aᴴC⁻¹a."""
-        grid = self.dictionary.grid
         s = self.dictionary.quadratic_forms(fit.inverse.matrix)
         # A direction that the states do not see has q = s = 0, up to rounding.
-        s = grid.from_nodes(s).abs() + 1e-6 * s.abs().mean(-1)[..., None, None] + 1e-20
+        s = self._by_direction(s) + 1e-6 * s.abs().mean(-1)[..., None, None] + 1e-20
         pairs = torch.view_as_real(fit.correlations).square()
-        q = grid.from_nodes(self._average @ (pairs[..., 0] + pairs[..., 1])).abs()
+        q = self._by_direction(self._average @ (pairs[..., 0] + pairs[..., 1]))
         return q / s, fit.variances * s
 
     def facts(self, maps: LogVariances, plain_error: torch.Tensor, iteration: int) -> torch.Tensor:
@@ -82,8 +94,8 @@ class ModeModel:
             K / 8,
             M / 16,
             M / math.prod(grid.shape),
-            grid.rows.cells / 4,
-            grid.columns.cells / 4,
+            self._size[0] / 16,
+            self._size[1] / 16,
         ]
         fixed = [*(math.log(min(size, 32)) / 2 for size in sizes), 2 / (1 + min(iteration, 5))]
         varying = [
@@ -117,6 +129,12 @@ class ModeModel:
         unseen = self.levels * plain_error.unsqueeze(-1) / 20
         errors = (maps.errors.exp() * torch.stack([noisy / 3, unseen], -1)).sum(-1)
         return errors @ self.counts / self.observation.shape[1]
+
+    def _by_direction(self, forms: torch.Tensor) -> torch.Tensor:
+        forms = self.dictionary.grid.from_nodes(forms).abs()
+        if self._distances is None:
+            return forms
+        return (forms.unflatten(2, (-1, self._size[0])) * self._distances).sum(2)
 
 
 def frequency_modes(

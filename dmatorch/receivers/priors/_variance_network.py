@@ -141,8 +141,8 @@ def _pooled(evidence: torch.Tensor, share: torch.Tensor) -> torch.Tensor:
 def _places(grid: DirectionGrid) -> torch.Tensor:
     """Each cell's direction cosines, with ripples along which a site can be learned."""
     features = []
-    for axis in (grid.rows, grid.columns):
-        cosine = axis.cosines.unflatten(0, (-1, OVERSAMPLING)).mean(1)
+    for cosines in (grid.rows.cosines, grid.columns.cosines):
+        cosine = cosines.unflatten(0, (-1, OVERSAMPLING)).mean(1)
         ripples = [2 * cosine, (4 * cosine).cos(), (4 * cosine).sin(), (8 * cosine).cos()]
         features.append(torch.stack(ripples, -1))
     return torch.cat(torch.broadcast_tensors(features[0].unsqueeze(1), features[1]), -1)

@@ -61,6 +61,12 @@ class View(NamedTuple):
         A = self.sensing.weights
         return A if self.sensing.per_subcarrier else A.unsqueeze(-3)
 
+    def by_subcarrier(self) -> "View":
+        """The same, with an axis of subcarriers in the weights even if they do not differ."""
+        A = self.matrices
+        A = A.expand(*A.shape[:-3], self.y.shape[1], -1, -1)
+        return self._replace(sensing=Sensing(A, per_subcarrier=True))
+
     def posterior(
         self, H: torch.Tensor, variance: torch.Tensor | None, state: Any = None
     ) -> Posterior:
@@ -83,6 +89,13 @@ def in_pieces(function: Callable[..., Result], size: int, *tensors: torch.Tensor
     pieces = zip(*(tensor.split(step) for tensor in tensors), strict=True)
     results: list[Any] = [function(*piece) for piece in pieces]
     return type(results[0])(*map(torch.cat, zip(*results, strict=True)))
+
+
+def probes(like: torch.Tensor, *size: int) -> torch.Tensor:
+    """Unit phases of this size that are as good as random, and always the same."""
+    index = torch.arange(math.prod(size), dtype=torch.float64, device=like.device)
+    phases = math.tau * (1e4 * (index + 1).square().sin()).frac()
+    return torch.complex(phases.cos(), phases.sin()).to(like).reshape(size)
 
 
 def _reduced(
