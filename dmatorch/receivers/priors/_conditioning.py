@@ -226,7 +226,10 @@ def _merged(
         mean = (shares[..., None, None] * fits.mean).sum(1)
         with torch.no_grad():
             spread = power(fits.mean - mean.unsqueeze(1)).mean(-1)
-            variance = (shares.unsqueeze(-1) * (fits.variance + spread)).sum(1)
+            # The scores are surer than real channels allow, and a wrong choice of component is
+            # most of the error. So for the variance they get the heavy tails of Student's t.
+            doubts = (-3 * ((scores.amax(1, keepdim=True) - scores) / 14).log1p()).softmax(1)
+            variance = (doubts.unsqueeze(-1) * (fits.variance + spread)).sum(1)
         merged = Conditioned(mean, variance, (shares * fits.leftover).sum(1), scores.logsumexp(1))
     return Conditioned(merged.mean.to(dtype), *(value.to(dtype.to_real()) for value in merged[1:]))
 

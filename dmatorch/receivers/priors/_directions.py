@@ -95,11 +95,11 @@ class DirectionGrid:
         nodes = self.rows.nodes, self.columns.nodes
         return torch.fft.ifft2(rings.unflatten(-1, self.shape), nodes, norm="forward").flatten(-3)
 
-    def superpose(self, gains: torch.Tensor, part: slice = _ALL) -> torch.Tensor:
+    def superpose(self, gains: torch.Tensor) -> torch.Tensor:
         """The channel `(..., N)` of the nodes' waves with these `gains (..., Q)`."""
         (D, L), nodes = self.shape, (-1, self.rows.nodes, self.columns.nodes)
         rings = torch.fft.ifft2(gains.unflatten(-1, nodes), norm="forward")[..., :D, :L].flatten(-2)
-        return (rings * self._fronts_of(part)).sum(-2) if len(self.rings) > 1 else rings[..., 0, :]
+        return (rings * self._fronts_of(_ALL)).sum(-2) if len(self.rings) > 1 else rings[..., 0, :]
 
     def _prepare(self, dma: DMA) -> None:
         across, self._along = (axis.interpolation(self._like) for axis in (self.rows, self.columns))
@@ -286,20 +286,10 @@ class Dictionary:
         solved = inverse.apply(y.unsqueeze(2 if self.per_subcarrier else 1)).flatten(1, 2)
         return self.grid.superpose((weights * self.correlate(solved)).unsqueeze(2)).squeeze(2)
 
-    def explained(self, weights: torch.Tensor, inverse: Inverse) -> torch.Tensor:
-        """The variance `(B,)` that `lmmse` takes from an entry of H: that of R Aᴴ C⁻¹ A R."""
-        parts = []
-        for part, atoms in self._by_band(len(weights)):
-            gains = _of(weights, part).unsqueeze(2) * atoms.conj()
-            spread = self.grid.superpose(gains, part)
-            solved = _of(inverse.matrix, part).mT @ spread
-            parts.append((spread.conj() * solved).real.sum(2).mean(-1))
-        return torch.cat(parts, 1).mean(1)
-
-    def _by_band(self, num_frames: int = 1) -> Iterator[tuple[slice, torch.Tensor]]:
+    def _by_band(self) -> Iterator[tuple[slice, torch.Tensor]]:
         """The atoms `(..., k, M, Q)` of a few subcarriers at a time."""
         (K, M, _), frames = self._matrices.shape[-3:], math.prod(self._matrices.shape[:-3])
-        step = max(_MOST_ENTRIES // 4 // (max(frames, num_frames) * M * self.grid.num_nodes), 1)
+        step = max(_MOST_ENTRIES // 4 // (frames * M * self.grid.num_nodes), 1)
         for start in range(0, K, step):
             part = slice(start, start + step) if K > 1 else _ALL
             if self._atoms is None:

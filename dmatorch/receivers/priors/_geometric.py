@@ -2,7 +2,7 @@
 
 from functools import partial
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -20,11 +20,13 @@ from dmatorch.receivers.priors._wideband import Band, BandEstimate
 from dmatorch.system import Sensing
 from dmatorch.system.hardware import DMA
 
-_WEIGHTS_FORMAT = 1
 _TRAINED_DEPTH = 6
 _RING_SEARCH_STEPS = 8
 # Of the samples' power: about the least noise that the network was trained on.
 _LEAST_NOISE = 2e-6
+# The network is not told whether F was designed for the channels. Where it was, the error is
+# smaller than predicted, by about e to this power (fitted on six arrays of the built-in model).
+_AIMED_GAIN = 1.2
 
 
 class PlainEstimator:
@@ -61,6 +63,14 @@ class PlainEstimator:
         gain = (self._energies * inverse.square()).mean((1, 2)) * (M / N)
         return H + share[:, None, None] * self._sensing.adjoint(solved), share * left * gain
 
+    def alignment(self, H: torch.Tensor, error: torch.Tensor) -> torch.Tensor:
+        """How far the weights are aimed at H: 0 if they see M / N of it, as random ones do, and 1
+        if they see all."""
+        M, N = self._sensing.weights.shape[-2:]
+        seen = power(self._basis.adjoint(self._sensing.apply(H))) / (self._energies + 1e-6)
+        share = seen.sum(-1).mean(1) / (N * nonzero(power(H).mean((1, 2)) + error))
+        return ((N * share - M) / max(N - M, 1)).clamp(0, 1).detach() * (M < N)
+
     def _inverse(self, noise: torch.Tensor) -> torch.Tensor:
         return 1 / (self._energies + noise[:, None, None] + 1e-6)
 
@@ -94,14 +104,16 @@ class _State(NamedTuple):
 class GeometricPrior(ArrayPrior):
     """A trained prior for any planar array, which needs no examples and no training.
 
-    It sees a channel as plane waves, and finds their directions by sparse Bayesian learning, one
-    step in each of the layer's iterations. A small network corrects each step. Its weights come
-    with the package, fit any shape, K, P and `Sensing`, and can be trained further.
+    It sees a channel as waves, and finds their directions by sparse Bayesian learning, one step in
+    each of the layer's iterations. A small network corrects each step. Its weights come with the
+    package, fit any shape, K, P and `Sensing`, and can be trained further. The waves squint if
+    the DMA has `frequencies`, and may curve if its aperture is large.
 
     Args:
-        shape: `(D, L)`, waveguides and elements on each.
+        array: a `DMA`, or its shape `(D, L)`: waveguides and elements on each.
         spacing: in wavelengths: one number, or (between waveguides, along a waveguide).
-        waveguide: the array's m `(N,)`, at any scale; ones by default.
+        waveguide: the array's m `(N,)`, at any scale. If neither this nor the DMA states it, m
+            may have any phase slope along the waveguides.
 
     >>> from dmatorch import DMAParafacReceiver, LorentzianBeamformer, waveguide_response
     >>> prior = GeometricPrior((8, 16), waveguide=waveguide_response((8, 16)))
@@ -117,19 +129,10 @@ class GeometricPrior(ArrayPrior):
     ) -> None:
         super().__init__(array, spacing=spacing, waveguide=waveguide)
         with resources.files(__package__).joinpath("geometric.pt").open("rb") as file:
-            record = torch.load(file, map_location="cpu", weights_only=True)
-        if record["format"] != _WEIGHTS_FORMAT:
-            raise ValueError(
-                f"geometric.pt has format {record['format']}, and this dmatorch reads "
-                f"{_WEIGHTS_FORMAT}; install it again"
-            )
+            weights = torch.load(file, map_location="cpu", weights_only=True)["state"]
         # A network for the first step, which starts from nothing, and one for all later ones.
         self.networks = nn.ModuleList([VarianceNetwork(), VarianceNetwork()])
-        self.networks.load_state_dict(record["state"])
-
-    def _weights_record(self) -> dict[str, Any]:
-        """What the package's file of weights holds."""
-        return {"format": _WEIGHTS_FORMAT, "state": dict(self.networks.state_dict())}
+        self.networks.load_state_dict(weights)
 
     def posterior(self, context: PriorContext) -> Posterior:
         last: _State | None = context.state
@@ -158,7 +161,10 @@ class GeometricPrior(ArrayPrior):
         H, added = link.plain.complete(
             modes.channel(solution), modes.observation, frames.noise, modes.unfitted(solution)
         )
-        error = modes.error(new, plain_error) + added
+        error = torch.minimum(
+            modes.error(new, plain_error) + added, 2 * link.plain.error(frames.noise)
+        )
+        error = error * (-_AIMED_GAIN * link.plain.alignment(H, error)).exp()
         if link.band is not None and frames.wide is not None:
             H, error = link.band.blended(view, H, error, frames.wide)
         if link.exact is not None:

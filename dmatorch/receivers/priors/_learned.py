@@ -1,6 +1,7 @@
 """A Gaussian estimate whose covariance a small network predicts for each frame."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -18,7 +19,7 @@ from dmatorch.receivers.priors._fitted import (
     strongest_directions,
 )
 from dmatorch.receivers.priors._mixture import MixturePrior
-from dmatorch.receivers.priors._prior import PriorContext
+from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._view import View, probes
 from dmatorch.system import Sensing
 
@@ -45,6 +46,9 @@ class LearnedPrior(FittedPrior):
     solves one system of min(M, N) · min(K, `num_delays`) samples per frame, or of min(M, N) · K if
     the weights differ by subcarrier. `example_nmse` and `example_sensing` are as for
     `GaussianPrior`, and act on the LMMSE estimate.
+
+    With M < N it predicts no error: its variances are trained for the estimate, and say too little
+    about the part of a channel that the samples do not see.
     """
 
     _SIZES = ("num_subcarriers", "num_elements", "depth", "num_directions", "num_delays", "width")
@@ -90,6 +94,10 @@ class LearnedPrior(FittedPrior):
             self.directions = nn.Parameter(as_pairs(directions))
             self.delays = nn.Parameter(as_pairs(delays))
             self.to(G.real.dtype)
+
+    def posterior(self, context: PriorContext) -> Posterior:
+        posterior, (M, N) = super().posterior(context), context.training_matrix.shape[-2:]
+        return posterior if M >= N else replace(posterior, variance=None)
 
     def _num_stored(self) -> int:
         K, N, R, D = self.num_subcarriers, self.num_elements, self.num_delays, self.num_directions

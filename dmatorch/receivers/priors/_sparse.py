@@ -19,7 +19,10 @@ _CURVED_BY = 0.13
 
 
 class _SparsePrior(ArrayPrior):
-    """An estimator that runs all its own iterations in each of the layer's."""
+    """An estimator that runs all its own iterations in each of the layer's.
+
+    It predicts no error, since it cannot know what its few directions miss.
+    """
 
     def __init__(
         self,
@@ -40,10 +43,10 @@ class _SparsePrior(ArrayPrior):
         if self.dma.frequencies is not None:
             view = view.by_subcarrier()
         dictionary = dictionary_for(self.dma, view.sensing)
-        return view.posterior(*self._estimate(view, dictionary))
+        return view.posterior(self._estimate(view, dictionary), None)
 
-    def _estimate(self, view: View, dictionary: Dictionary) -> tuple[torch.Tensor, torch.Tensor]:
-        """H, and the variance of its error."""
+    def _estimate(self, view: View, dictionary: Dictionary) -> torch.Tensor:
+        """H `(B, K, N)`."""
         raise NotImplementedError
 
 
@@ -54,13 +57,10 @@ class SBLPrior(_SparsePrior):
     `spacing` and `waveguide` are those of `GeometricPrior`.
     """
 
-    def _estimate(self, view: View, dictionary: Dictionary) -> tuple[torch.Tensor, torch.Tensor]:
+    def _estimate(self, view: View, dictionary: Dictionary) -> torch.Tensor:
         variances = learned_variances(dictionary, view.y, view.noise, self.num_iterations)
         weights = dictionary.grid.to_nodes(variances)
-        inverse = dictionary.invert(weights, view.noise)
-        total = variances.sum((1, 2, 3))
-        error = torch.maximum(total - dictionary.explained(weights, inverse), 1e-6 * total)
-        return dictionary.lmmse(weights, inverse, view.y), error
+        return dictionary.lmmse(weights, dictionary.invert(weights, view.noise), view.y)
 
 
 class SOMPPrior(_SparsePrior):
@@ -68,11 +68,10 @@ class SOMPPrior(_SparsePrior):
 
     It picks at most `num_iterations` directions, each time the one that leaves the smallest
     residual, and stops once a pick explains no more than noise would. `array`, `spacing` and
-    `waveguide` are those of `GeometricPrior`. It cannot know what its picks miss, so it predicts
-    no error.
+    `waveguide` are those of `GeometricPrior`.
     """
 
-    def _estimate(self, view: View, dictionary: Dictionary) -> tuple[torch.Tensor, None]:
+    def _estimate(self, view: View, dictionary: Dictionary) -> torch.Tensor:
         y, noise = _by_matrix(view), view.noise
         with torch.no_grad():
             waves = self._pick(view, dictionary)
@@ -84,7 +83,7 @@ class SOMPPrior(_SparsePrior):
         ridge = noise[:, None, None, None] * count + loading
         identity = torch.eye(gram.shape[-1], dtype=noise.dtype, device=noise.device)
         inverse = torch.linalg.inv_ex(gram + ridge * identity).inverse
-        return (Inverse(inverse.mT, loading).apply(y @ seen.mH) @ waves).flatten(1, 2), None
+        return (Inverse(inverse.mT, loading).apply(y @ seen.mH) @ waves).flatten(1, 2)
 
     def _pick(self, view: View, dictionary: Dictionary) -> torch.Tensor:
         """The waves `(B, K or 1, picks, N)` of each frame, with zeros after it has stopped."""
