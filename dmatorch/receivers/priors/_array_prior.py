@@ -37,6 +37,11 @@ class ArrayPrior(Prior):
         else:
             super().__setattr__(name, value)
 
+    @property
+    def num_subcarriers(self) -> int | None:
+        """The K that it is tied to, if the DMA has a band."""
+        return None if self.dma.frequencies is None else len(self.dma.frequencies)
+
     def extra_repr(self) -> str:
         shown = {"shape": self.dma.shape, "spacing": self.dma.spacing} | self._arguments()
         return ", ".join(f"{name}={value}" for name, value in shown.items())
@@ -57,9 +62,9 @@ class ArrayPrior(Prior):
                 f"this prior is for an array of shape {dma.shape}, with N = {dma.num_elements} "
                 f"elements, got a training matrix of shape {tuple(A.shape)}"
             )
-        if dma.frequencies is not None and len(dma.frequencies) != K:
+        if self.num_subcarriers not in (None, K):
             raise ValueError(
-                f"this prior's DMA has {len(dma.frequencies)} frequencies, got frames of K = {K} "
+                f"this prior's DMA has {self.num_subcarriers} frequencies, got frames of K = {K} "
                 "subcarriers"
             )
         return View.of(context, None if dma.waveguide is None else dma.waveguide.detach())

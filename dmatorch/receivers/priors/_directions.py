@@ -104,7 +104,7 @@ class DirectionGrid:
     def _prepare(self, dma: DMA) -> None:
         across, self._along = (axis.interpolation(self._like) for axis in (self.rows, self.columns))
         self._across = torch.block_diag(*[across] * len(self.rings))
-        self._fronts = at_carrier(dma).steering(0, 0, self.rings)[:, 0].to(self._like)
+        self._fronts = on_band(dma).steering(0, 0, self.rings)[:, 0].to(self._like)
 
     def _fronts_of(self, part: slice) -> torch.Tensor:
         return self._fronts
@@ -320,10 +320,12 @@ def dictionary_for(dma: DMA, sensing: Sensing) -> Dictionary:
     return dictionary
 
 
-def at_carrier(dma: DMA) -> DMA:
-    """The same geometry without a band."""
-    geometry = ("spacing", "carrier_frequency", "waveguide")
-    return DMA(dma.shape, **{name: getattr(dma, name) for name in geometry})
+def on_band(dma: DMA, subcarriers: slice | None = None) -> DMA:
+    """The same geometry on these of its `subcarriers`, or at the carrier alone."""
+    geometry = {name: getattr(dma, name) for name in ("spacing", "carrier_frequency", "waveguide")}
+    if dma.frequencies is not None and subcarriers is not None:
+        geometry["frequencies"] = dma.frequencies[subcarriers]
+    return DMA(dma.shape, **geometry)
 
 
 def ring_curvatures(dma: DMA) -> torch.Tensor:

@@ -145,7 +145,7 @@ class GeometricPrior(ArrayPrior):
         if last is not None and is_eager(changed) and not changed.any():
             frames, maps, solution = last.frames, last.maps, last.solution
         else:
-            frames = _analysed(link, view, last and last.frames, changed)
+            frames = _analysed(link, view, last and last.frames.wide, changed)
             maps = frames.modes.start() if last is None else last.maps
             solution = frames.modes.fit(maps)
 
@@ -166,7 +166,7 @@ class GeometricPrior(ArrayPrior):
         )
         error = error * (-_AIMED_GAIN * link.plain.alignment(H, error)).exp()
         if link.band is not None and frames.wide is not None:
-            H, error = link.band.blended(view, H, error, frames.wide)
+            H, error = link.band.blended(H, error, frames.wide)
         if link.exact is not None:
             H, added = link.exact.complete(H, view.y, view.noise, torch.ones_like(error))
             error = error + added
@@ -204,11 +204,11 @@ def _since(old: View, new: View) -> tuple[View, torch.Tensor]:
     return view, changed
 
 
-def _analysed(link: _Link, view: View, old: _Frames | None, changed: torch.Tensor) -> _Frames:
+def _analysed(link: _Link, view: View, last: BandEstimate | None, changed: torch.Tensor) -> _Frames:
     """Frames that have not `changed` get what they had, whatever their batch mates do."""
     y, noise, wide, distances = view.y, view.noise, None, None
     if link.band is not None:
-        y, noise, wide = link.band.common(view, old and old.wide, changed)
+        y, noise, wide = link.band.common(view, last, changed)
     floored = noise.clamp_min(_LEAST_NOISE)
     if link.dictionary.plane is not None:
         with torch.no_grad():

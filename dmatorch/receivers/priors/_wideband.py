@@ -7,6 +7,7 @@ those of one common matrix and of waves that do not squint, which is what the ne
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,14 +15,23 @@ from torch.fft import fft, ifft
 
 from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import energy, nonzero, power
-from dmatorch.receivers.priors._directions import BandGrid, Inverse, at_carrier, dictionary_for
+from dmatorch.receivers.priors._directions import (
+    OVERSAMPLING,
+    BandGrid,
+    Dictionary,
+    Inverse,
+    dictionary_for,
+    on_band,
+)
 from dmatorch.receivers.priors._sparse import learned_variances, refined_variances
 from dmatorch.receivers.priors._view import View, in_pieces, probes
 from dmatorch.system import Sensing
 from dmatorch.system.hardware import DMA
 
 _SEARCH_STEPS, _LATER_STEPS, _SOLVER_STEPS = 10, 3, 8
-_NEGLIGIBLE = 0.03  # Of the noise: a variation below this is left in the samples.
+# Beyond this many weights, the search skips subcarriers, and keeps at least this many.
+_MOST_SEARCHED, _FEWEST_SEARCHED = 2**20, 32
+_NEGLIGIBLE = 0.02  # Of the noise: a variation below this is left in the samples.
 _MOST_VARIATION = 0.6  # Beyond this, the network's estimate did not help.
 
 
@@ -50,6 +60,7 @@ class Band:
         # What the reference misses, as a share of the samples' power.
         kept = energy(self.reference.detach(), 2) * A.shape[-3] / nonzero(energy(A.detach(), 3))
         self.variation = (1 - kept).clamp_min(0) + squint
+        self.matters = self.variation > _NEGLIGIBLE * view.noise
 
     def common(
         self, view: View, last: BandEstimate | None, changed: torch.Tensor
@@ -58,16 +69,19 @@ class Band:
 
         Frames that have not `changed` keep the `last` estimate.
         """
-        needed, turned = self._needed(view), view.y * self.turns
-        if is_eager(needed) and not needed.any():
+        turned = view.y * self.turns
+        if is_eager(self.matters) and not self.matters.any():
             return turned, view.noise, None
-        wide = self._estimate(view, last)
+        size = 2 * view.y.shape[1] * OVERSAMPLING**2 * self._dma.num_elements
+        frames = torch.arange(len(turned), device=turned.device)
+        wide = in_pieces(partial(self._estimate, view, last), size, frames)
         if last is not None:
-            wide = BandEstimate(*(_where(changed, *pair) for pair in zip(wide, last, strict=True)))
-        return _where(needed, wide.common, turned), view.noise + needed * wide.crosstalk / 2, wide
+            wide = BandEstimate(*map(partial(_where, changed), wide, last))
+        noise = view.noise + self.matters * wide.crosstalk / 2
+        return _where(self.matters, wide.common, turned), noise, wide
 
     def blended(
-        self, view: View, H: torch.Tensor, error: torch.Tensor, wide: BandEstimate
+        self, H: torch.Tensor, error: torch.Tensor, wide: BandEstimate
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """The reference's estimate `H` and the band's, weighted by how good they expect to be.
 
@@ -76,54 +90,47 @@ class Band:
         """
         trust = (1 - self.variation / _MOST_VARIATION).clamp_min(0)
         share = (trust / (1 + (error / nonzero(wide.error)).square())).detach()
-        both = wide.H + share[:, None, None] * (H - wide.unsquinted)
-        needed = self._needed(view)
-        return _where(needed, both, H), torch.where(needed, wide.error.lerp(error, share), error)
+        H = _where(self.matters, wide.H + share[:, None, None] * (H - wide.unsquinted), H)
+        return H, _where(self.matters, wide.error.lerp(error, share), error)
 
-    def _needed(self, view: View) -> torch.Tensor:
-        return self.variation > _NEGLIGIBLE * view.noise
-
-    def _estimate(self, view: View, last: BandEstimate | None) -> BandEstimate:
-        """That of the view's frames. The search goes on from the `last` one."""
-        A, dma = view.sensing.weights, self._dma
-        shared = (
-            dictionary_for(dma, Sensing(A.detach(), per_subcarrier=True)) if A.ndim == 3 else None
-        )
-        grid = BandGrid(dma, A, curved=True) if shared is None else shared.grid
-        assert isinstance(grid, BandGrid)
-        still = BandGrid(at_carrier(dma), A, curved=True)
-
-        def piece(frames: torch.Tensor) -> BandEstimate:
-            own, turns, reference = A, self.turns, self.reference
-            if shared is None:
-                own, turns, reference = A[frames], turns[frames], reference[frames]
-            y, noise, sensing = (
-                view.y[frames],
-                view.noise[frames],
-                Sensing(own, per_subcarrier=True),
-            )
-            with torch.no_grad():
-                dictionary = shared or dictionary_for(dma, sensing)
-                if last is None:
-                    variances = learned_variances(dictionary, y, noise, _SEARCH_STEPS)
-                else:
-                    start = last.variances[frames]
-                    variances = refined_variances(dictionary, y, noise, _LATER_STEPS, start)
-                inverse = dictionary.invert(grid.to_nodes(variances), noise)
+    def _estimate(
+        self, view: View, last: BandEstimate | None, frames: torch.Tensor
+    ) -> BandEstimate:
+        """That of these `frames`. The search goes on from the `last` one."""
+        A, turns, reference = view.sensing.weights, self.turns, self.reference
+        if A.ndim == 4:
+            A, turns, reference = A[frames], turns[frames], reference[frames]
+        y, noise, sensing = view.y[frames], view.noise[frames], Sensing(A, per_subcarrier=True)
+        grid, still = (BandGrid(dma, A, curved=True) for dma in (self._dma, on_band(self._dma)))
+        with torch.no_grad():
+            variances, shares = _search(self._dma, A, y, noise, last and last.variances[frames])
+            inverse = Dictionary(grid, A, True).invert(grid.to_nodes(variances), noise)
             paths = _Paths(grid, sensing, inverse, variances, noise)
-            with torch.no_grad():
-                paths.find_delays(y, dictionary.by_direction(inverse.matrix))
-                missed = paths.typical_error()
-                wrong = grid.channel(missed)
-                leaked = sensing.apply(wrong) * turns - still.channel(missed) @ reference.mT
-            gains = paths.gains(y)
-            H, unsquinted = grid.channel(gains), still.channel(gains)
-            common = (y - sensing.apply(H)) * turns + unsquinted @ reference.mT
-            error, crosstalk = (power(part).mean((1, 2)) for part in (wrong, leaked))
-            return BandEstimate(variances, H, unsquinted, error, common, crosstalk)
+            paths.find_delays(y, shares)
+            missed = paths.typical_error()
+            wrong = grid.channel(missed)
+            leaked = sensing.apply(wrong) * turns - still.channel(missed) @ reference.mT
+        gains = paths.gains(y)
+        H, unsquinted = grid.channel(gains), still.channel(gains)
+        common = (y - sensing.apply(H)) * turns + unsquinted @ reference.mT
+        error, crosstalk = (power(part).mean((1, 2)) for part in (wrong, leaked))
+        return BandEstimate(variances, H, unsquinted, error, common, crosstalk)
 
-        size = 2 * view.y.shape[1] * math.prod(grid.size)
-        return in_pieces(piece, size, torch.arange(len(view.y), device=A.device))
+
+def _search(
+    dma: DMA, A: torch.Tensor, y: torch.Tensor, noise: torch.Tensor, start: torch.Tensor | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The directions' variances, and their shares of the fit, from enough of the subcarriers."""
+    K, M, N = A.shape[-3:]
+    some = slice(None, None, max(min(K // _FEWEST_SEARCHED, K * M * N // _MOST_SEARCHED), 1))
+    sensing = Sensing(A[..., some, :, :], per_subcarrier=True)
+    dictionary = dictionary_for(on_band(dma, some), sensing)
+    if start is None:
+        variances = learned_variances(dictionary, y[:, some], noise, _SEARCH_STEPS)
+    else:
+        variances = refined_variances(dictionary, y[:, some], noise, _LATER_STEPS, start)
+    inverse = dictionary.invert(dictionary.grid.to_nodes(variances), noise)
+    return variances, variances * dictionary.by_direction(inverse.matrix)
 
 
 class _Paths:
@@ -144,11 +151,10 @@ class _Paths:
         self._K, self._noise = inverse.matrix.shape[1], noise[:, None, None]
         self._variances, self._by_delay = variances, variances / (2 * self._K)
 
-    def find_delays(self, y: torch.Tensor, s: torch.Tensor) -> None:
+    def find_delays(self, y: torch.Tensor, shares: torch.Tensor) -> None:
         """Share each direction's variance out by the power that `y` shows at each delay."""
         scores = power(self._by_delays(self._correlated(self._whitened(y))))
         scores = scores / nonzero(scores.mean(1, keepdim=True))
-        shares = self._variances * s
         shares = shares / nonzero(shares.sum((2, 3), keepdim=True))
         pooled = (scores * shares).sum((2, 3), keepdim=True)
         # Gains that are independent across the band give scores of variance (K − 1) / (K + 1).

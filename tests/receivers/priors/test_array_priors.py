@@ -1,18 +1,36 @@
 """GeometricPrior, SBLPrior and SOMPPrior: what they share, and each against a literal version."""
 
 import math
+import random
 from importlib import resources
 
 import pytest
 import torch
 
-from dmatorch import QAM, DMAParafacReceiver, Scenario, Sensing, nmse, waveguide_response
+from dmatorch import (
+    QAM,
+    DMAParafacReceiver,
+    LorentzianBeamformer,
+    Scenario,
+    Sensing,
+    nmse,
+    waveguide_response,
+)
 from dmatorch.files import load_receiver, save_receiver
-from dmatorch.receivers.priors import GeometricPrior, PriorContext, SBLPrior, SOMPPrior, ask
-from dmatorch.receivers.priors._directions import Dictionary, DirectionGrid
-from dmatorch.system import designs, simulate
+from dmatorch.receivers.priors import (
+    GeometricPrior,
+    PriorContext,
+    SBLPrior,
+    SOMPPrior,
+    _directions,
+    _view,
+    ask,
+)
+from dmatorch.receivers.priors._directions import BandGrid, Dictionary, DirectionGrid
+from dmatorch.system import Frames, as_sensing, designs, simulate
 from dmatorch.system.channels import ClusteredChannels, IIDChannels, steering_vector
 from dmatorch.system.hardware import DMA
+from dmatorch.training import design_beamformer
 from tests.helpers import distance, seeded
 
 KINDS = pytest.mark.parametrize("kind", [GeometricPrior, SBLPrior, SOMPPrior])
@@ -29,12 +47,12 @@ def link(shape=(2, 4), K=4, P=5, B=3, *, spacing=0.5, snr_db=20, F=None, m=None,
 
 @torch.no_grad()
 def measure(prior, frames, F, y, noise, depth=4):
-    """The measured and the predicted NMSE in dB."""
+    """The measured NMSE in dB, and the predicted one if there is one."""
     layer = DMAParafacReceiver(F, depth, prior=prior, rank_one=True, constellation=QAM())
     estimate = layer(y, frames.symbols[:, :1], noise_variance=noise)
     assert estimate.valid.all()
     errors = nmse(estimate.effective_channel, frames.effective_channel), estimate.predicted_nmse
-    return [10 * math.log10(error.mean()) for error in errors]
+    return [10 * math.log10(error.mean()) for error in errors if error is not None]
 
 
 def context_of(y, A, noise, **options):
@@ -52,6 +70,10 @@ def normal(*size, seed=0):
     return torch.randn(size, dtype=torch.complex128, generator=seeded(seed))
 
 
+def band(K, width, carrier=28e9):
+    return carrier * (1 + width * torch.linspace(-0.5, 0.5, K, dtype=torch.float64))
+
+
 def grid_of(shape, spacing, like):
     return DirectionGrid(
         DMA(shape, spacing=spacing, waveguide=like.new_ones(math.prod(shape))), like
@@ -67,7 +89,38 @@ def test_the_directions_are_steering_vectors_of_a_non_square_array():
     elevation = (-grid.rows.cosines[4]).asin()
     azimuth = (grid.columns.cosines[7] / elevation.cos()).asin()
     expected = steering_vector((3, 5), azimuth, elevation, spacing=(0.5, 0.3))
-    assert distance(grid.waves(torch.tensor(4 * grid.size[1] + 7)), expected) < 1e-12
+    wave = grid.waves(torch.tensor(4 * grid.size[1] + 7))
+    assert distance(wave / wave[0], expected) < 1e-12
+
+
+def test_a_bands_waves_are_the_arrays_own():
+    """They squint exactly, and a ring's wave from broadside is a spherical one."""
+    dma = DMA((1, 128), frequencies=band(3, 0.1))
+    grid = BandGrid(dma, normal(1), curved=True)
+    sines, zero = grid.columns.cosines, torch.zeros(()).double()
+    assert distance(grid.waves(torch.tensor(400)), dma.steering(sines[400], zero)) < 1e-10
+    curved = grid.waves(torch.tensor(2 * grid.size[1] + 256))
+    assert distance(curved, dma.steering(sines[256], zero, grid.rings[2])) < 0.02
+    assert 0.15 < grid.rings[-1] < 0.25
+    assert len(BandGrid(DMA((8, 16)), normal(1), curved=True).rings) == 1
+
+
+@pytest.mark.parametrize(("shape", "carrier"), [((2, 3), 28e9), ((1, 40), 2e9), ((18, 2), 0.5e9)])
+def test_a_bands_transforms_are_sums_over_its_waves(shape, carrier):
+    dma = DMA(
+        shape, spacing=(0.5, 0.7), carrier_frequency=carrier, frequencies=band(2, 0.2, carrier)
+    )
+    grid, N = BandGrid(dma, normal(1), curved=True), dma.num_elements
+    waves = all_waves(grid).transpose(0, 1)
+    gains, H, A = normal(1, 2, *grid.size), normal(1, 2, N, seed=1), normal(2, 3, N, seed=2)
+    assert distance(grid.channel(gains), (gains.flatten(2).unsqueeze(2) @ waves)[:, :, 0]) < 1e-10
+    assert distance(grid.correlate(H).flatten(2), (waves.conj() @ H[..., None])[..., 0]) < 1e-10
+    dictionary, atoms, v = Dictionary(grid, A, True), A @ waves.mT, gains[:, :1].abs()
+    C = atoms * v.flatten() @ atoms.mH + torch.eye(3)
+    inverse = dictionary.invert(grid.to_nodes(v), torch.ones(1).double())
+    assert distance(torch.linalg.inv(inverse.matrix) - inverse.loading * torch.eye(3), C) < 1e-10
+    forms = (atoms.conj() * (C @ atoms)).real.sum((0, 1))
+    assert distance(dictionary.by_direction(C[None]).flatten(), forms) < 1e-10
 
 
 @pytest.mark.parametrize("batched", [False, True])
@@ -97,13 +150,11 @@ def test_sbl_is_the_textbook_algorithm(per_subcarrier):
         correlations = (atoms.mH @ inverse @ y.unsqueeze(-1)).squeeze(-1)
         s = (atoms.conj() * (inverse @ atoms)).real.sum((0, 1))
         v = v * correlations.abs().square().sum(0) / s
-    R = waves * v_used @ waves.mH
-    error = (R - R @ A.mH @ inverse @ A @ R).diagonal(0, 1, 2).real.mean()
     matrix, noise = A if per_subcarrier else A[0], torch.tensor([0.5]).double()
     context = context_of(y[None], matrix, noise, per_subcarrier=per_subcarrier)
     posterior = ask(SBLPrior((2, 3), num_iterations=3), context)
     assert distance(posterior.mean[0], v_used * correlations @ waves.mT) < 2e-3
-    assert distance(posterior.variance, error) < 2e-3
+    assert posterior.variance is None
 
 
 @pytest.mark.parametrize("per_subcarrier", [False, True])
@@ -145,9 +196,112 @@ def test_with_enough_states_the_prior_does_no_harm(source, snr_db):
     assert measure(prior, *case)[0] < measure(None, *case)[0] + 0.2
 
 
+def paths_link(dma, sensing, snr_db, generator, *, distances=None, B=12, K=8):
+    """Frames of one pilot through three paths, at an SNR as received."""
+    along, across, delay, place = torch.rand(4, B, 3, generator=generator)
+    curvature = None if distances is None else 1 / (distances[0] + place * distances[1])
+    waves = dma.steering(1.6 * along - 0.8, 0.6 * across - 0.3, curvature)
+    tones = torch.exp(2j * math.pi * delay[..., None] * torch.arange(K) / 3).unsqueeze(-1)
+    gains = torch.randn(B, 3, 1, 1, dtype=waves.dtype, generator=generator)
+    H = (gains * tones * waves).sum(1)
+    frames = Frames(H, dma.waveguide.to(H).expand(B, -1), H.new_ones(B, 1))
+    y = as_sensing(sensing).apply(frames.effective_channel).unsqueeze(2)
+    noise = y.abs().square().mean((1, 2, 3)) * 10 ** (-snr_db / 10)
+    white = torch.randn(y.shape, dtype=y.dtype, generator=generator)
+    return frames, sensing, y + noise.sqrt()[:, None, None, None] * white, noise
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_geometric_prior_never_trails_sbl(seed):
+    pick, generator = random.Random(seed).choice, seeded(seed)
+    shape, K = pick([(1, 16), (1, 32), (2, 8), (4, 4), (4, 8)]), pick([4, 8, 16])
+    dma = DMA(shape, spacing=pick([0.5, (0.5, 0.25), 0.7]), waveguide=waveguide_response(shape))
+    if width := pick([0, 0.003, 0.03, 0.1, 0.2]):
+        dma = dma.replace(frequencies=band(K, width), quality_factor=pick([None, 20, 50]))
+    N = dma.num_elements
+    sensing = dma(designs.random_phases(pick([N // 4, N // 2, N]), N, generator=generator))
+    case = paths_link(dma, sensing, pick([0, 10, 20, 40, 200]), generator, K=K)
+    sbl = min(measure(SBLPrior(dma, num_iterations=n), *case, depth=1)[0] for n in (6, 24))
+    assert measure(GeometricPrior(dma), *case)[0] < sbl
+
+
+@pytest.mark.parametrize("width", [0, 0.05])
+def test_no_noise_is_no_worse_than_little(width):
+    dma = DMA((4, 8), waveguide=waveguide_response((4, 8)))
+    dma = dma.replace(frequencies=band(8, width), quality_factor=50) if width else dma
+    sensing = dma(designs.random_phases(12, 32, generator=seeded()))
+    none, little = (
+        measure(GeometricPrior(dma), *paths_link(dma, sensing, snr_db, seeded()))[0]
+        for snr_db in (300, 50)
+    )
+    assert none < little + 0.5 < -25
+
+
+@KINDS
+def test_an_unstated_waveguide_may_have_any_phase_slope(kind):
+    m = waveguide_response((4, 8), pitch=0.002675)
+    case = link((4, 8), K=8, P=16, B=20, spacing=(0.5, 0.25), m=m, snr_db=10)
+    stated, unstated = (
+        measure(kind((4, 8), spacing=(0.5, 0.25), waveguide=given), *case, depth=2)[0]
+        for given in (m, None)
+    )
+    assert unstated < stated + 3 < -10
+
+
+@KINDS
+def test_waves_squint_if_the_dma_has_a_band(kind):
+    dma = DMA((1, 64), waveguide=waveguide_response((1, 64), attenuation=0.6))
+    wide = dma.replace(frequencies=band(8, 0.1))
+    case = paths_link(wide, designs.random_phases(16, 64, generator=seeded()), 20, seeded(), B=4)
+    assert measure(kind(wide), *case, depth=2)[0] < measure(kind(dma), *case, depth=2)[0] - 3
+    with pytest.raises(ValueError, match="4 frequencies, got frames of K = 8"):
+        measure(kind(dma.replace(frequencies=band(4, 0.1))), *case)
+
+
+@pytest.mark.parametrize("kind", [GeometricPrior, SBLPrior])
+def test_waves_curve_on_a_large_aperture_at_no_cost_in_the_far_field(kind):
+    """At 1 THz the same array is too small for any user to be near."""
+    dma = DMA(
+        (1, 64), carrier_frequency=3.5e9, waveguide=waveguide_response((1, 64), attenuation=0)
+    )
+    plane, F = (
+        kind(dma.replace(carrier_frequency=1e12)),
+        designs.random_phases(16, 64, generator=seeded()),
+    )
+    far, near = (paths_link(dma, F, 20, seeded(), distances=d, B=4) for d in (None, (5, 10)))
+    assert measure(kind(dma), *far, depth=2)[0] < measure(plane, *far, depth=2)[0] + 0.3
+    assert measure(kind(dma), *near, depth=2)[0] < measure(plane, *near, depth=2)[0] - 5
+
+
+@pytest.mark.parametrize("kind", [GeometricPrior, SBLPrior])
+def test_a_band_in_pieces_and_frame_by_frame_is_the_same(kind, monkeypatch):
+    dma = DMA((1, 24), carrier_frequency=1e9, frequencies=band(4, 0.05, 1e9), quality_factor=20)
+    dma = dma.replace(waveguide=waveguide_response((1, 24)))
+    F = designs.random_phases(8, 24, generator=seeded(), dtype=torch.complex128)
+    _, _, y, noise = link((1, 24), F=dma(F).to(torch.complex64), source=ClusteredChannels(dma))
+    layer = DMAParafacReceiver(F, 2, prior=kind(dma), dma=dma, constellation=QAM())
+    y, noise, pilot = y.to(F), noise.double(), F.new_ones(1)
+    G = layer(y, pilot, noise_variance=noise).effective_channel
+    monkeypatch.setattr(_directions, "_MOST_ENTRIES", 1)
+    monkeypatch.setattr(_view, "PIECE", 1)
+    each = Sensing(dma(F).weights.expand(2, -1, -1, -1), per_subcarrier=True)
+    apart = layer(y[1:], pilot, noise_variance=noise[1:], training_matrix=each).effective_channel
+    assert distance(apart, G[1:]) < 1e-6
+
+
+def test_the_prediction_holds_behind_a_designed_f():
+    m, source = waveguide_response((4, 4)), ClusteredChannels((4, 4))
+    G, beamformer = source.sample(300, generator=seeded(1)) * m, LorentzianBeamformer(8, 16)
+    design_beamformer(beamformer, effective_channels=G, num_restarts=1, generator=seeded())
+    for snr_db in (0, 20):
+        case = link((4, 4), B=100, F=beamformer().detach(), snr_db=snr_db, source=source)
+        measured, predicted = measure(GeometricPrior((4, 4), waveguide=m), *case)
+        assert abs(measured - predicted) < 3
+
+
 def test_resonant_elements_cost_little_if_they_are_known():
-    m, band = waveguide_response((4, 8)), 28e9 * torch.linspace(0.99, 1.01, 8).double()
-    dma = DMA((4, 8), waveguide=m, frequencies=band, quality_factor=50)
+    m = waveguide_response((4, 8))
+    dma = DMA((4, 8), waveguide=m, frequencies=band(8, 0.02), quality_factor=50)
     prior, ideal = GeometricPrior((4, 8), waveguide=m), link((4, 8), K=8, P=16, B=30, snr_db=10)
     frames, sensing, y, noise = link((4, 8), K=8, B=30, snr_db=10, F=dma(ideal[1]))
     known = measure(prior, frames, sensing, y, noise)[0]
