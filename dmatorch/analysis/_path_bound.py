@@ -7,7 +7,7 @@ import torch
 
 from dmatorch._core.checks import broadcast_batches, check_variance
 from dmatorch._core.limits import check_size
-from dmatorch.system import DMA, PathModel, Paths, Sensing, as_sensing
+from dmatorch.system import DMA, PathModel, Paths, Sensing
 
 _LOADING = 1e-14  # Of the information's diagonal. It keeps paths that coincide finite, and huge.
 
@@ -59,7 +59,7 @@ def path_bound(
     0.153
     """
     given = training_matrix if isinstance(training_matrix, Sensing) else dma(training_matrix)
-    sensing, K, N = as_sensing(given).whitened(), len(dma.wavenumbers), dma.num_elements
+    sensing, K, N = given.whitened(), len(dma.wavenumbers), dma.num_elements
     if sensing.num_elements != N or sensing.num_subcarriers not in (None, K):
         raise ValueError(
             f"the weights must be for the DMA's N = {N} elements and K = {K} subcarriers, got "
@@ -72,7 +72,7 @@ def path_bound(
         paths=gains.shape[:-1], training_matrix=sensing.batch_shape, noise_variance=variance.shape
     )
     L = gains.shape[-1]
-    check_size("the bound", frames=batch.numel(), unknowns=6 * L, weights=model.wave_size)
+    check_size("the bound", frames=batch.numel(), unknowns=6 * L, subcarriers=K, elements=N)
     A = sensing.matrix.to(torch.complex128)
     A = A if sensing.per_subcarrier else A.unsqueeze(-3)
     A = A.expand(*batch, -1, -1, -1).flatten(0, -4) if sensing.batch_shape else A.unsqueeze(0)

@@ -26,7 +26,6 @@ from dmatorch.system.hardware import DMA
 from dmatorch.system._beamformers import FixedBeamformer as FixedBeamformer
 from dmatorch.system._constellation import Constellation as Constellation
 from dmatorch.system._elements import Arc as Arc
-from dmatorch.system._elements import Circle as Circle
 from dmatorch.system._elements import Elements as Elements
 from dmatorch.system._elements import Table as Table
 from dmatorch.system._elements import as_elements as as_elements

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import nn
 
-from dmatorch._core.limits import check_limit
+from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
 from dmatorch._core.random import device_of
 from dmatorch.system._elements import Arc, Circle, Table, check_table, table_of_bits
@@ -21,6 +21,7 @@ class Beamformer(RealStateModule):
         super().__init__()
         self.num_states = check_limit("num_states", num_states, "states")
         self.num_elements = check_limit("num_elements", num_elements, "elements")
+        check_size("the training matrix", states=self.num_states, elements=self.num_elements)
 
     def _arguments(self) -> dict[str, Any]:
         """Plain values from which `_blank` builds a module that takes this one's state."""

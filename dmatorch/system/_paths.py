@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 
 from dmatorch._core.checks import broadcast_batches, check_complex
-from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import nonzero
 from dmatorch.system.hardware import DMA
 
@@ -65,9 +64,7 @@ class Paths:
     def channel(self, dma: DMA) -> torch.Tensor:
         """H `(..., K or 1, N)`. An unknown angle or delay counts as 0, and a distance as far."""
         model = PathModel(dma, len(dma.wavenumbers))
-        theta, gains = model.parameters(self)
-        check_size("the paths' waves", paths=gains.numel(), weights=model.wave_size)
-        return model.channel(theta, gains)
+        return model.channel(*model.parameters(self))
 
 
 torch.export.register_dataclass(Paths, serialized_type_name="dmatorch.Paths")
@@ -102,7 +99,6 @@ class PathModel:
         depends = (dma.shape[1] > 1, dma.shape[0] > 1, curved, len(gaps) > 0)
         self.free = [place for place in range(4) if depends[place]]
         self.path_size = 1 + len(self.free) / 2
-        self.wave_size = len(dma.wavenumbers) * dma.num_elements
 
     def parameters(self, paths: Paths) -> tuple[torch.Tensor, torch.Tensor]:
         """θ `(..., L, 4)` and the gains `(..., L)` of `paths`."""
@@ -137,14 +133,14 @@ class PathModel:
         `theta` is `(B, L, 4)` and `matrices` is `(B or 1, K or 1, M, N)`, or None for the channel
         itself. `taper (B, L, N or 1)` multiplies the waves.
         """
-        place = theta[..., :3].unbind(-1)
-        leads, (x, y) = self.dma.leads(*place), self.dma.positions.to(theta).unbind(-1)
+        place = theta[..., :3].split(1, dim=-1)
+        leads, (x, y) = self.dma._leads(*place), self.dma.positions.to(theta).unbind(-1)
         # The source's distance from each element, over that from the centre.
-        ratio = (1 - place[2].unsqueeze(-1) * leads).clamp_min(1e-3)
+        ratio = (1 - place[2] * leads).clamp_min(1e-3)
         slopes = (x / ratio, y / ratio, (leads.square() - x.square() - y.square()) / (2 * ratio))
         spatial = [slopes[index] for index in self.free if index < 3]
         factors = torch.stack([torch.ones_like(leads), *spatial], dim=2) * taper.unsqueeze(2)
-        waves = self.dma.waves(leads)
+        waves = self.dma._waves(leads)
         rows = factors.to(waves.dtype).unsqueeze(3) * waves.unsqueeze(2)
         if matrices is not None:
             rows = torch.einsum("blrkn,bkmn->blrkm", rows, matrices)

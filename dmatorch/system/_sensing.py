@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import torch
 
-from dmatorch._core.checks import check_complex, check_count, check_non_negative
+from dmatorch._core.checks import check_complex, check_count, check_non_negative, is_eager
 from dmatorch._core.kept import Kept, Result
+from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import energy, nonzero, power
 
 
@@ -88,6 +89,8 @@ class Sensing:
         """A `(..., M, N)` or `(..., K, M, N)`, with zeros where an element is on another chain."""
         if self.num_chains == 1:
             return self.weights
+        if is_eager(self.weights):
+            check_size("the matrix A", weights=self.weights.numel(), chains=self.num_chains)
         chain = torch.eye(self.num_chains, device=self.weights.device)
         on_chain = chain.repeat_interleave(self.num_elements // self.num_chains, dim=1)
         return (self.weights.unsqueeze(-2) * on_chain).flatten(-3, -2)

@@ -13,6 +13,7 @@ from dmatorch._core.checks import (
     check_variance,
     is_eager,
 )
+from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import nonzero, phase_ramp
 from dmatorch.system._sensing import Sensing, as_sensing
 
@@ -78,6 +79,9 @@ def transmit(
         training_matrix=sensing.batch_shape,
         noise_variance=variance.shape,
     )
+    if is_eager(H):  # A traced batch may have no fixed size.
+        sizes = {"subcarriers": H.shape[-2], "symbols": s.shape[-1], "samples": sensing.num_samples}
+        check_size("the frames", frames=batch.numel(), **sizes)
     finite = H.sum((-3, -2, -1)).isfinite() & m.sum(-1).isfinite() & s.sum((-3, -2, -1)).isfinite()
     all_finite = is_eager(finite) and bool(finite.all())
     if not all_finite:

@@ -11,7 +11,7 @@ from dmatorch._core.checks import (
     check_positive,
     check_shape,
 )
-from dmatorch._core.limits import check_limit
+from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.random import device_of
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -68,6 +68,7 @@ def random_waveguide(
 ) -> torch.Tensor:
     """The paper's m `(*batch_shape, N)`: unit modulus and independent uniform phases."""
     size = (*batch_shape, check_limit("num_elements", num_elements, "elements"))
+    check_size("the waveguides", frames=math.prod(batch_shape), elements=size[-1])
     phases = uniform_phases(size, generator, check_complex_dtype(dtype).to_real())
     return torch.complex(phases.cos(), phases.sin())
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
+from dmatorch._core import limits
 from dmatorch._core.checks import check_complex_dtype, check_count
 from dmatorch.system._waveguide import uniform_phases
 
@@ -27,7 +28,7 @@ def random_phases(
     dtype: torch.dtype = torch.complex64,
 ) -> torch.Tensor:
     """The paper's design `(*batch_shape, P, N)`: Lorentzian, with independent uniform phases."""
-    size = (*batch_shape, *check_size(num_states, num_elements))
+    size = (*batch_shape, *_checked(num_states, num_elements, math.prod(batch_shape)))
     return lorentzian(uniform_phases(size, generator, check_complex_dtype(dtype).to_real()))
 
 
@@ -50,13 +51,13 @@ def hadamard(
             [1., 0.],
             [0., 0.]])
     """
-    P, N = check_size(num_states, num_elements)
+    P, N = _checked(num_states, num_elements)
     if P & (P - 1):
         raise ValueError(f"a Hadamard design needs num_states to be a power of two, got {P}")
-    signs = torch.ones(1, 1)
-    while len(signs) < P:
-        signs = torch.kron(torch.tensor([[1.0, 1.0], [1.0, -1.0]]), signs)
-    on = (signs[:, torch.arange(1, N + 1) % P] + 1) / 2
+    # An entry is −1 if its row and its column share an odd number of bits.
+    shared, on = torch.arange(P)[:, None] & torch.arange(1, N + 1), torch.ones(P, N).bool()
+    for bit in range(P.bit_length()):
+        on ^= (shared >> bit & 1).bool()
     return 1j * on.to(check_complex_dtype(dtype))
 
 
@@ -76,7 +77,13 @@ def check_size(num_states: int, num_elements: int) -> tuple[int, int]:
     return check_count("num_states", num_states), check_count("num_elements", num_elements)
 
 
-def _dft_angles(num_states: int, num_elements: int, first_column: int) -> torch.Tensor:
+def _checked(num_states: int, num_elements: int, frames: int = 1) -> tuple[int, int]:
     P, N = check_size(num_states, num_elements)
+    limits.check_size("the training matrices", frames=frames, states=P, elements=N)
+    return P, N
+
+
+def _dft_angles(num_states: int, num_elements: int, first_column: int) -> torch.Tensor:
+    P, N = _checked(num_states, num_elements)
     steps = torch.outer(torch.arange(P), first_column + torch.arange(N)) % P
     return -2 * math.pi / P * steps.double()

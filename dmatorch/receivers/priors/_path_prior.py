@@ -194,9 +194,9 @@ def _solve(samples: Samples, start: _State, context: PriorContext, m: torch.Tens
     else:  # The symbols need no more than a count of the unknowns.
         variance = samples.noise * model.path_size * count / samples.size * m.square().mean()
 
-    waves = model.dma.leads(*fit.theta.detach()[..., :3].unbind(-1)) / model.dma.wavelength
-    waves = torch.exp(1j * math.tau * waves) * fit.there.unsqueeze(-1) / waves.shape[-1] ** 0.5
-    crowded = (power(waves @ waves.mH).triu(1) > _APART).any(-1)
+    waves = model.dma.steering(*fit.theta.detach()[..., :3].unbind(-1))
+    waves = waves[:, :, waves.shape[2] // 2] * fit.there.unsqueeze(-1)
+    crowded = (power(waves @ waves.mH).triu(1) > _APART * waves.shape[-1] ** 2).any(-1)
     located, has_rest = samples.located(fit, start.grid), samples.has_rest(fit)
     doubtful = fit.there & (crowded | ~located | (fit.explained < 2 * samples.threshold))
     full = fit._replace(information=covariance.detach()).padded(theta.shape[1])

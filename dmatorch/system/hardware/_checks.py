@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from dmatorch._core.checks import check_positive, is_eager
+from dmatorch._core.checks import broadcast_batches, check_positive, check_spacing, is_eager
 from dmatorch._core.limits import check_limit
 
 Values = torch.Tensor | np.ndarray | Sequence[Any]
 
+_LEAST_SPACING = 0.02  # Wavelengths. Half a wavelength at 28 GHz is 0.005 m.
+_ROUNDING = 2e-3  # Of a waveguide's norm: what three decimals in a text file lose.
 _MAX_COUPLED = 4096  # Elements; each state and subcarrier is a dense system of that size.
 _MAX_QUALITY = 1e9
 _FARTHEST_BAND = 0.25  # Of the carrier.
@@ -107,6 +109,51 @@ def checked_coupling(coupling: Values, N: int, band: torch.Tensor | None) -> tor
             f"they must be at least 0 and sum to at most 1, got {shares[0]:g} and {shares[1]:g}"
         )
     return shares
+
+
+def difference(name: str, own: Any, other: Any) -> str | None:
+    """How two values of one part of the geometry differ, if by more than rounding."""
+    if name == "waveguide":
+        # A common factor belongs to the channel as much as to m.
+        a, b = (m.detach().to("cpu", torch.complex128) for m in (own, other))
+        share = (b - a * torch.vdot(a, b) / torch.vdot(a, a)).norm() / b.norm()
+        return (
+            f"the two differ by {share:.1%} beyond a common factor" if share > _ROUNDING else None
+        )
+    if name == "frequencies":
+        if own.shape == other.shape and torch.allclose(own, other, rtol=2e-7, atol=0):
+            return None
+        bands = (f"{len(f)} from {f[0]:.9g} to {f[-1]:.9g} Hz" for f in (other, own))
+        return "got {}, and it has {}".format(*bands)
+    if np.allclose(own, other, rtol=1e-4 if name == "spacing" else 2e-7, atol=0):
+        return None
+    return f"got {other}, and it has {own}"
+
+
+def checked_spacing(spacing: object) -> tuple[float, float]:
+    """The spacing (between waveguides, along one), which cannot be one in metres."""
+    pair = check_spacing(spacing)
+    if min(pair) < _LEAST_SPACING:
+        raise ValueError(
+            f"spacing is in wavelengths and must be at least {_LEAST_SPACING}, got {spacing!r}; "
+            "divide a spacing in metres by the wavelength"
+        )
+    return pair
+
+
+def checked_sources(*values: torch.Tensor | float) -> list[torch.Tensor]:
+    """Real tensors `(..., 1)` of one shape, dtype and device."""
+    tensors = [value for value in values if isinstance(value, torch.Tensor)]
+    if any(torch.as_tensor(value).is_complex() for value in values):
+        raise ValueError("a direction and a distance must be real, got complex numbers")
+    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
+    device = tensors[0].device if tensors else None
+    converted = [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
+    shapes = (value.shape for value in converted)
+    shape = broadcast_batches(
+        **dict(zip(("along", "across", "inverse_distance"), shapes, strict=True))
+    )
+    return [value.expand(shape).unsqueeze(-1) for value in converted]
 
 
 def _as_tensor(name: str, values: Values | float) -> torch.Tensor:

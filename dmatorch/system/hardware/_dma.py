@@ -3,12 +3,12 @@
 import math
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import nn
 
-from dmatorch._core.checks import broadcast_batches, check_positive, check_spacing
+from dmatorch._core.checks import check_positive, is_eager
 from dmatorch._core.kept import Kept
+from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import phase_ramp
 from dmatorch._core.module import RealStateModule
 from dmatorch.system._beamformers import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
@@ -22,7 +22,10 @@ from dmatorch.system.hardware._checks import (
     checked_frequencies,
     checked_measurement,
     checked_quality,
+    checked_sources,
+    checked_spacing,
     checked_waveguide,
+    difference,
 )
 from dmatorch.system.hardware._physics import (
     coupled_weights,
@@ -31,8 +34,6 @@ from dmatorch.system.hardware._physics import (
     resonant,
 )
 
-_LEAST_SPACING = 0.02  # Wavelengths. Half a wavelength at 28 GHz is 0.005 m.
-_ROUNDING = 2e-3  # Of a waveguide's norm: what three decimals in a text file lose.
 _GEOMETRY = ("shape", "spacing", "carrier_frequency", "waveguide", "frequencies")
 _LIMITS = ("arc", "bits", "table", "measured")
 _PHYSICS = ("frequencies", "quality_factor", "group_index", "coupling", "responses")
@@ -102,13 +103,14 @@ class DMA(RealStateModule):
         biases: Values | None = None,
     ) -> None:
         super().__init__()
-        self.shape, self.spacing = check_array(shape), _check_wavelengths(spacing)
+        self.shape, self.spacing = check_array(shape), checked_spacing(spacing)
         N = self.num_elements = math.prod(self.shape)
         carrier = self.carrier_frequency = check_positive("carrier_frequency", carrier_frequency)
         self.waveguide = None if waveguide is None else checked_waveguide(waveguide, N)
         band = None
         if frequencies is not None:
             band = checked_frequencies("frequencies", frequencies, carrier)
+            check_size("one channel", subcarriers=len(band), elements=N)
         self.frequencies = band
         self.quality_factor = None if quality_factor is None else checked_quality(quality_factor, N)
         self.group_index = (
@@ -192,28 +194,30 @@ class DMA(RealStateModule):
         >>> DMA((1, 3)).steering(0.5, 0.0).angle().rad2deg().round()
         tensor([[-90.,   0.,  90.]])
         """
+        curvature = 0.0 if inverse_distance is None else inverse_distance
+        along, across, curvature = checked_sources(along, across, curvature)
+        K, N = len(self.wavenumbers), self.num_elements
+        check_size("the waves", sources=along.numel(), subcarriers=K, elements=N)
         if inverse_distance is not None:
-            return self.waves(self.leads(along, across, inverse_distance))
+            return self._waves(self._leads(along, across, curvature))
         # A plane wave is a product of one wave down the waveguides and one along them.
-        along, across, _ = _as_real(along, across, 0.0)
         x, y = self.positions.to(along).unflatten(0, self.shape).unbind(-1)
-        rows, columns = self.waves(across * y[:, 0]), self.waves(along * x[0])
+        rows, columns = self._waves(across * y[:, 0]), self._waves(along * x[0])
         return (rows.unsqueeze(-1) * columns.unsqueeze(-2)).flatten(-2)
 
-    def leads(
-        self,
-        along: torch.Tensor | float,
-        across: torch.Tensor | float,
-        inverse_distance: torch.Tensor | float,
+    def _leads(
+        self, along: torch.Tensor, across: torch.Tensor, curvature: torch.Tensor
     ) -> torch.Tensor:
-        """How many metres `(..., N)` each element is nearer to a source than the centre is."""
-        along, across, curvature = _as_real(along, across, inverse_distance)
+        """How many metres `(..., N)` each element is nearer to a source than the centre is.
+
+        The arguments are those of `steering`, with the shape `(..., 1)`.
+        """
         x, y = self.positions.to(along).unbind(-1)
         # r − |r·u − p|, written so that nothing cancels as r grows.
         twice = 2 * (along * x + across * y) - curvature * (x.square() + y.square())
         return twice / (1 + (1 - curvature * twice).clamp_min(1e-12).sqrt())
 
-    def waves(self, leads: torch.Tensor) -> torch.Tensor:
+    def _waves(self, leads: torch.Tensor) -> torch.Tensor:
         """The phase factors `(..., K or 1, N)` of `leads (..., N)`."""
         phases = self.wavenumbers.to(leads).unsqueeze(-1) * leads.unsqueeze(-2)
         return torch.complex(phases.cos(), phases.sin())
@@ -236,6 +240,8 @@ class DMA(RealStateModule):
     def forward(self, training_matrix: torch.Tensor | Sensing) -> Sensing:
         """What the array applies for F `(..., P, N)`; per subcarrier if it has `frequencies`."""
         F = self._checked(training_matrix)
+        if is_eager(F):  # A traced batch may have no fixed size.
+            check_size("the weights", subcarriers=len(self.wavenumbers), weights=F.numel())
         weights, dispersion = self._element_weights(F), self._dispersion(F)
         if (W := self.coupling_matrix) is None:
             weights = weights * dispersion
@@ -297,8 +303,8 @@ class DMA(RealStateModule):
                 continue
             if own is None:
                 missing[name] = value
-            elif difference := _difference(name, own, value):
-                raise ValueError(f"{name} contradicts the DMA: {difference}; state it only once")
+            elif how := difference(name, own, value):
+                raise ValueError(f"{name} contradicts the DMA: {how}; state it only once")
         return self.replace(**missing) if missing else self
 
     def extra_repr(self) -> str:
@@ -399,47 +405,3 @@ def as_dma(
         return DMA(array, **stated)
     checked_as = DMA(array.shape, **{"carrier_frequency": array.carrier_frequency} | stated)
     return array._with_geometry({name: getattr(checked_as, name) for name in stated})
-
-
-def _difference(name: str, own: Any, other: Any) -> str | None:
-    """How two values of one part of the geometry differ, if by more than rounding."""
-    if name == "waveguide":
-        # A common factor belongs to the channel as much as to m.
-        a, b = (m.detach().to("cpu", torch.complex128) for m in (own, other))
-        share = (b - a * torch.vdot(a, b) / torch.vdot(a, a)).norm() / b.norm()
-        return (
-            f"the two differ by {share:.1%} beyond a common factor" if share > _ROUNDING else None
-        )
-    if name == "frequencies":
-        if own.shape == other.shape and torch.allclose(own, other, rtol=2e-7, atol=0):
-            return None
-        bands = (f"{len(f)} from {f[0]:.9g} to {f[-1]:.9g} Hz" for f in (other, own))
-        return "got {}, and it has {}".format(*bands)
-    if np.allclose(own, other, rtol=1e-4 if name == "spacing" else 2e-7, atol=0):
-        return None
-    return f"got {other}, and it has {own}"
-
-
-def _check_wavelengths(spacing: object) -> tuple[float, float]:
-    pair = check_spacing(spacing)
-    if min(pair) < _LEAST_SPACING:
-        raise ValueError(
-            f"spacing is in wavelengths and must be at least {_LEAST_SPACING}, got {spacing!r}; "
-            "divide a spacing in metres by the wavelength"
-        )
-    return pair
-
-
-def _as_real(*values: torch.Tensor | float) -> list[torch.Tensor]:
-    """Real tensors `(..., 1)` of one shape, dtype and device."""
-    tensors = [value for value in values if isinstance(value, torch.Tensor)]
-    if any(torch.as_tensor(value).is_complex() for value in values):
-        raise ValueError("a direction and a distance must be real, got complex numbers")
-    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
-    device = tensors[0].device if tensors else None
-    converted = [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
-    shapes = (value.shape for value in converted)
-    shape = broadcast_batches(
-        **dict(zip(("along", "across", "inverse_distance"), shapes, strict=True))
-    )
-    return [value.expand(shape).unsqueeze(-1) for value in converted]
