@@ -79,6 +79,7 @@ def run_link(
     grid: ResourceGrid | None = None,
     constellation: Constellation | None = None,
     code: Any = None,
+    decoder: Any = None,
     setting: Any = None,
     oracle: bool = False,
     **noise: Any,
@@ -96,6 +97,7 @@ def run_link(
         sent_through: what the frames go through instead: another DMA, or fixed weights.
         grid: by default the receiver's, as is `constellation`.
         code: an `LDPCCode`, whose code words then replace the data.
+        decoder: for the loop of an `OFDMReceiver`.
         setting: for the metrics' `Truth`.
         oracle: give a function `truth=` too.
         noise: `simulate`'s options.
@@ -134,7 +136,7 @@ def run_link(
             setting=setting,
         )
         began = time.perf_counter()
-        estimate = _receive(receiver, y, truth, oracle)
+        estimate = _receive(receiver, y, truth, decoder, oracle)
         flags.append(estimate.valid.cpu().to(like.device))  # It waits for the device.
         seconds += time.perf_counter() - began
         scores.append(_score(metrics, estimate, truth))
@@ -174,13 +176,15 @@ def _placed(frames: Any, like: torch.Tensor) -> Any:
     return frames._make(map(placed, frames))
 
 
-def _receive(receiver: Any, y: torch.Tensor, truth: Truth, oracle: bool) -> Estimate:
+def _receive(receiver: Any, y: torch.Tensor, truth: Truth, decoder: Any, oracle: bool) -> Estimate:
     """The pilots are a copy, through which a receiver cannot reach the data."""
     known = truth.grid or truth.frames.symbols[:, : truth.num_pilots].clone()
     if isinstance(receiver, nn.Module):
         options = {"noise_variance": truth.noise_variance, "training_matrix": truth.training_matrix}
         if truth.previous is not None and truth.previous.belief is not None:
             options["belief"] = truth.previous.belief
+        if decoder is not None:
+            options["decoder"] = decoder
         if truth.grid is None:
             estimate = receiver(y, known, **options)
         else:

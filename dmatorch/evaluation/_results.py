@@ -20,6 +20,10 @@ _LABELS = {
     "ber": "Bit error rate before decoding",
     "bler": "Block error rate",
     "bit_information": "Information in the soft bits (bits a symbol)",
+    "net_rate": "Sum rate net of training (bit/s/Hz)",
+    "sum_rate": "Sum rate while data are sent (bit/s/Hz)",
+    "least_rate": "Rate of the weakest user (bit/s/Hz)",
+    "radiated_power": "Radiated power (1 is one element at the feed)",
     "iterations": "Iterations",
     "seconds": "Time per frame (s)",
 }
