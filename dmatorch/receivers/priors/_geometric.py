@@ -21,7 +21,7 @@ from dmatorch.system import Sensing
 from dmatorch.system.hardware import DMA
 
 _TRAINED_DEPTH = 6
-_RING_SEARCH_STEPS = 8
+_RING_SEARCH_STEPS, _LEVEL_STEPS = 8, 8
 # Of the samples' power: about the least noise that the network was trained on.
 _LEAST_NOISE = 2e-6
 # The network is not told whether F was designed for the channels. Where it was, the error is
@@ -38,41 +38,42 @@ class PlainEstimator:
         A = sensing.weights.detach()
         basis, values, _ = torch.linalg.svd(A, full_matrices=False)
         self._basis = Sensing(basis, per_subcarrier=sensing.per_subcarrier)
-        self._energies = (
-            values.square() if sensing.per_subcarrier else values.square()[..., None, :]
-        )
+        values = values if sensing.per_subcarrier else values.unsqueeze(-2)
+        self._energies = values.square() + 1e-6
 
     def error(self, noise: torch.Tensor) -> torch.Tensor:
         """The variance `(B,)` of its error under this `noise (B,)`."""
         M, N = self._sensing.weights.shape[-2:]
-        return (N - M) / N + noise * self._inverse(noise).mean((1, 2)) * (M / N)
+        admitted = noise * (self._energies + noise[:, None, None]).reciprocal().mean((1, 2))
+        return (N - M + M * admitted) / N
 
     def complete(
         self, H: torch.Tensor, y: torch.Tensor, noise: torch.Tensor, unfitted: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """H plus what it leaves of `y` beyond the noise, and the error variance that this adds.
 
-        `unfitted (B,)` is the share of the noise that H left in the residual. The share of the
-        residual that is added minimises Stein's estimate of the error, so a poor H costs nothing.
+        `unfitted (B,)` is the share of the noise that H left in the residual. The rest is taken
+        for independent elements of the likeliest power, so a poor H costs nothing.
         """
-        M, N = self._sensing.weights.shape[-2:]
-        residual, inverse = y - self._sensing.apply(H), self._inverse(noise)
-        left = noise * unfitted
-        share = 1 - left / torch.maximum(power(residual).mean((1, 2)), left)
-        solved = self._basis.apply(self._basis.adjoint(residual) * inverse)
-        gain = (self._energies * inverse.square()).mean((1, 2)) * (M / N)
-        return H + share[:, None, None] * self._sensing.adjoint(solved), share * left * gain
+        (M, N), energies = self._sensing.weights.shape[-2:], self._energies
+        residual = self._basis.adjoint(y - self._sensing.apply(H))
+        seen, left = power(residual).detach(), (noise * unfitted).detach()[:, None, None]
+        level = (seen / energies).mean((1, 2), keepdim=True)
+        for _ in range(_LEVEL_STEPS):  # MacKay's update of one variance.
+            kept = left / (level * energies + left)
+            found = (energies * kept.square() * seen / left).mean((1, 2), keepdim=True)
+            level = level * found / nonzero((energies * kept).mean((1, 2), keepdim=True))
+        gains = level / (level * energies + left)
+        added = (left * energies * gains.square()).mean((1, 2)) * (M / N)
+        return H + self._sensing.adjoint(self._basis.apply(residual * gains)), added
 
     def alignment(self, H: torch.Tensor, error: torch.Tensor) -> torch.Tensor:
         """How far the weights are aimed at H: 0 if they see M / N of it, as random ones do, and 1
         if they see all."""
         M, N = self._sensing.weights.shape[-2:]
-        seen = power(self._basis.adjoint(self._sensing.apply(H))) / (self._energies + 1e-6)
+        seen = power(self._basis.adjoint(self._sensing.apply(H))) / self._energies
         share = seen.sum(-1).mean(1) / (N * nonzero(power(H).mean((1, 2)) + error))
         return ((N * share - M) / max(N - M, 1)).clamp(0, 1).detach() * (M < N)
-
-    def _inverse(self, noise: torch.Tensor) -> torch.Tensor:
-        return 1 / (self._energies + noise[:, None, None] + 1e-6)
 
 
 class _Link(NamedTuple):
