@@ -27,11 +27,8 @@ _WORKSPACE = 2**21  # Complex numbers in the largest temporary.
 
 def heard(G: torch.Tensor, sensing: Sensing) -> torch.Tensor:
     """h `(..., K, U, C)` for G `(..., U, K, N)` and one state."""
-    return (
-        sensing.with_weights(sensing.weights.unsqueeze(len(sensing.batch_shape)))
-        .apply(G)
-        .transpose(-3, -2)
-    )
+    for_all_users = sensing.with_weights(sensing.weights.unsqueeze(len(sensing.batch_shape)))
+    return for_all_users.apply(G).transpose(-3, -2)
 
 
 def gain(h: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:

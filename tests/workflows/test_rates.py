@@ -32,7 +32,7 @@ def test_the_usual_rule_matches_phases_and_forces_zeros_with_equal_powers():
 def test_the_digital_array_is_a_matched_filter_of_the_same_radiated_power():
     frames, noise = draw(3), torch.full((3,), 0.2)
     G = frames.effective_channel.unsqueeze(1)
-    digital = _rates._fully_digital(G, ARRAY, noise_variance=noise, waveguide=frames.waveguide)
+    digital = _rates._fully_digital(G, ARRAY, noise_variance=noise)
     radiated = precode(G, ARRAY, noise_variance=noise).radiated_power
     snr = radiated[:, None] * frames.channel.abs().square().sum(-1) / 0.2
     torch.testing.assert_close(digital.radiated_power, radiated)

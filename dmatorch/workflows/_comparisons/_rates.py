@@ -124,8 +124,6 @@ class _LineUp:
                 return None
             G = with_users(known.effective_channel, truth)
             kept = {"weights": known.weights} if isinstance(known, _Swept) else {}
-            if precoder is _fully_digital:
-                kept = {"waveguide": truth.frames.waveguide}
             return precoder(G, self.dma, noise_variance=truth.noise_variance, **kept)
 
         coherence = None if options.get("oracle") else self.bench.options.coherence
@@ -188,12 +186,11 @@ def _usual(G: torch.Tensor, dma: DMA, *, noise_variance: torch.Tensor) -> Precod
     return Precoder(f, digital[best, torch.arange(len(G), device=G.device)], dma)
 
 
-def _fully_digital(
-    G: torch.Tensor, dma: DMA, *, noise_variance: torch.Tensor, waveguide: torch.Tensor
-) -> Precoder:
+def _fully_digital(G: torch.Tensor, dma: DMA, *, noise_variance: torch.Tensor) -> Precoder:
     """A chain at every element, as weights that undo m, radiating what `precode` does."""
     radiated = precode(G, dma, noise_variance=noise_variance).radiated_power
-    weights = radiated.sqrt().unsqueeze(-1) * waveguide.conj() / nonzero(power(waveguide))
+    m = G.new_ones(dma.num_elements) if dma.waveguide is None else dma.waveguide.to(G)
+    weights = radiated.sqrt().unsqueeze(-1) * m.conj() / nonzero(power(m))
     array = DMA(dma.shape, waveguide=dma.waveguide, num_chains=dma.num_elements)
     return precode(G, array, noise_variance=noise_variance, weights=weights)
 
