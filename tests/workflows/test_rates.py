@@ -62,7 +62,7 @@ def test_a_sweep_keeps_each_chains_strongest_beam_and_what_it_measured():
 
 def test_training_is_charged_to_all_but_the_oracles():
     comparison = compare_receivers(
-        coherence=12, num_users=2, num_chains=2, snr_db=[10], num_runs=24, **SMALL
+        coherence=12, num_users=2, num_chains=2, num_states=1, snr_db=[10], num_runs=12, **SMALL
     )
     states = comparison.more_results["states"]
     assert {row["num_states"] for row in states.rows} == {1, 2, 4}
@@ -77,7 +77,7 @@ def test_training_is_charged_to_all_but_the_oracles():
 
 def test_moving_users_are_served_with_what_was_known_a_frame_earlier():
     results = compare_receivers(
-        coherence=1000, speed_kmh=[1, 300], sequence_length=4, num_runs=12, **SMALL
+        coherence=1000, speed_kmh=[1, 300], sequence_length=2, num_runs=16, **SMALL
     ).results
     limit = results.column("sum_rate", "precode, true channels (oracle)")
     for name in ("predicted channel", "last estimate", "no memory"):

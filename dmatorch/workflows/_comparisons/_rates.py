@@ -1,5 +1,6 @@
 """What estimates are worth on a downlink: the users' sum rate, net of training."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -32,8 +33,8 @@ class _Swept(Estimate):
 
 def compare_rates(bench: Bench) -> Comparison:
     """Net rate against the SNR and the states; for users who move, against their speed."""
-    P, T, coherence = bench.num_states, bench.scenario.num_symbols, bench.options.coherence
-    if coherence <= P * T:
+    P, T = bench.num_states, bench.scenario.num_symbols
+    if (coherence := bench.options.coherence or math.inf) <= P * T:
         raise ValueError(f"{P} states of {T} symbols leave nothing of a coherence of {coherence:g}")
     bench.notes.append(f"Training takes P x {T} of every {coherence:g} symbols; oracles need none")
     level = min(bench.levels, key=lambda x: abs(x - 10))
@@ -67,7 +68,7 @@ def _against_states(bench: Bench, level: float) -> tuple[Any, dict[str, Results]
 
     own = line_up.method(f"{_OURS}, learned F", receiver)
     least = bench.dma.num_elements // bench.dma.num_chains if receiver.prior is None else 1
-    most = bench.options.coherence / bench.scenario.num_symbols
+    most = (bench.options.coherence or math.inf) / bench.scenario.num_symbols
     counts = {bench.num_states * quarters // 4 for quarters in (1, 2, 4, 8, 16)}
     values, setting = sorted(P for P in counts if least <= P < most), bench.setting(snr_db=level)
     return receiver, {
@@ -140,11 +141,11 @@ class _LineUp:
 
     def oracles(self) -> list[Method]:
         """The three methods that are told the channels."""
-        options = {"training_matrix": "random", "dma": self.dma.ideal(), "oracle": True}
+        told = partial(self.method, training_matrix="random", dma=self.dma.ideal(), oracle=True)
         return [
-            self.method(f"{_USUAL}, true channels", _told, _usual, **options),
-            self.method(f"{_OURS}, true channels", _told, **options),
-            self.method("fully digital, same radiated power", _told, _fully_digital, **options),
+            told(f"{_USUAL}, true channels", _told, _usual),
+            told(f"{_OURS}, true channels", _told),
+            told("fully digital, same radiated power", _told, _fully_digital),
         ]
 
 
