@@ -82,26 +82,47 @@ class Constellation(ABC):
         """The bits `(..., bits_per_symbol)` of the nearest points' labels, highest first."""
         return _bits(self.demodulate(symbols), self.bits_per_symbol)
 
-    def llrs(self, symbols: torch.Tensor, noise_variance: float | torch.Tensor) -> torch.Tensor:
+    def llrs(
+        self,
+        symbols: torch.Tensor,
+        noise_variance: float | torch.Tensor,
+        *,
+        prior: torch.Tensor | None = None,
+    ) -> torch.Tensor:
         """Exact log P(1)/P(0) `(..., bits_per_symbol)` of points seen in Gaussian noise.
+
+        `prior` holds such LLRs from elsewhere, as from a decoder. The result includes them.
 
         >>> QAM(4).llrs(torch.tensor(0.5 - 1j), 2**0.5).round()
         tensor([ 1., -2.])
         """
-        logits = self._logits(check_complex("symbols", symbols, ""), noise_variance)
-        count = logits.shape[-1]
-        bits = _bits(
-            self._axis_labels(torch.arange(count, device=logits.device)), count.bit_length() - 1
-        )
+        logits = self._log_posterior(check_complex("symbols", symbols, ""), noise_variance, prior)
         # For each bit, the places at which it is 0 and then those at which it is 1.
-        halves = logits[..., bits.mT.argsort(stable=True)].unflatten(-1, (2, -1)).logsumexp(-1)
+        places = self._axis_bits(logits).mT.argsort(stable=True)
+        halves = logits[..., places].unflatten(-1, (2, -1)).logsumexp(-1)
         return self._in_label_order(halves[..., 1] - halves[..., 0])
 
-    @abstractmethod
     def soft(
-        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
+        self,
+        symbols: torch.Tensor,
+        noise_variance: float | torch.Tensor,
+        *,
+        prior: torch.Tensor | None = None,
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """Soft decisions: the mean and the variance of the point behind each noisy symbol."""
+        """Soft decisions: the mean and the variance of the point behind each noisy symbol.
+
+        `prior` is as in `llrs`. In infinite noise it alone counts.
+        """
+        logits = self._log_posterior(symbols, noise_variance, prior)
+        # Over a short last axis, softmax takes six times as long as over the first.
+        return self._moments(logits.movedim(-1, 0).softmax(0).movedim(0, -1))
+
+    def log_likelihood(
+        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
+    ) -> torch.Tensor:
+        """The log density of noisy `symbols`, up to a constant that depends on the variance."""
+        per_axis = self._logits(symbols, noise_variance).movedim(-1, 0).contiguous().logsumexp(0)
+        return per_axis.sum(-1) - power(symbols) / noise_variance
 
     def sample(
         self,
@@ -139,8 +160,30 @@ class Constellation(ABC):
     def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
         """The log-likelihood `(..., axes, places)`, up to a constant."""
 
+    @abstractmethod
+    def _moments(self, chances: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        """The mean and the variance of a point with these `chances (..., axes, places)`."""
+
+    def _log_posterior(
+        self, symbols: torch.Tensor, variance: float | torch.Tensor, prior: torch.Tensor | None
+    ) -> torch.Tensor:
+        logits = self._logits(symbols, variance)
+        if prior is None:
+            return logits
+        axes = logits.shape[-2]
+        if self.labels == "gray":
+            per_axis = prior.unflatten(-1, (axes, -1))
+        else:
+            per_axis = prior.unflatten(-1, (-1, axes)).mT
+        return logits + per_axis @ self._axis_bits(logits).mT.to(prior)
+
     def _axis_labels(self, places: torch.Tensor) -> torch.Tensor:
         return places ^ (places >> 1)
+
+    def _axis_bits(self, logits: torch.Tensor) -> torch.Tensor:
+        """The bits `(places, bits of an axis)` of each place."""
+        places = torch.arange(logits.shape[-1], device=logits.device)
+        return _bits(self._axis_labels(places), len(places).bit_length() - 1)
 
     def _in_label_order(self, per_axis: torch.Tensor) -> torch.Tensor:
         """`(..., axes, bits of an axis)` as `(..., bits)`. TS 38.211 takes the axes in turn."""
@@ -176,10 +219,8 @@ class QAM(Constellation):
     def peak(self) -> float:
         return (self._side - 1) * self.spacing / math.sqrt(2)
 
-    def soft(
-        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        chances, levels = self._logits(symbols, noise_variance).softmax(-1), self._levels(symbols)
+    def _moments(self, chances: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        levels = self._levels(chances)
         mean = chances @ levels
         variance = (chances * (levels - mean.unsqueeze(-1)).square()).sum((-2, -1))
         return torch.view_as_complex(mean.contiguous()), variance
@@ -235,10 +276,8 @@ class PSK(Constellation):
     def peak(self) -> float:
         return 1.0
 
-    def soft(
-        self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        chances, points = self._logits(symbols, noise_variance).softmax(-1), self._circle(symbols)
+    def _moments(self, chances: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        points = self._circle(chances)
         mean = (chances * points).sum((-2, -1))
         return mean, (chances * power(points - mean[..., None, None])).sum((-2, -1))
 

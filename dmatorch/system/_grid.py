@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import torch
 
 from dmatorch._core.checks import check_complex, check_count
-from dmatorch._core.limits import check_limit
-from dmatorch._core.linalg import nonzero, phase_ramp
+from dmatorch._core.limits import check_limit, check_size
+from dmatorch._core.linalg import nonzero, phase_ramp, power
 
 # Pilots tell users apart if their Gram matrix, at unit diagonal, has no eigenvalue below this.
 _LEAST_EIGENVALUE = 1e-3
@@ -15,21 +15,20 @@ _LEAST_EIGENVALUE = 1e-3
 _MOST_NEIGHBOURS = 4
 
 
-class Neighbours(NamedTuple):
-    """The subcarriers `(n,)` whose own pilots do not suffice, and those `(n, J)` they draw on."""
-
-    needy: torch.Tensor
-    sources: torch.Tensor
-
-
 class Subcarriers(NamedTuple):
     """What a receiver needs to know of a grid's subcarriers, as indices on the CPU."""
 
     active: torch.Tensor
     span: slice  # from the first active one to the last
+    data: torch.Tensor  # the places k·T + t of the data
+    pilot_span: int  # the symbols from the first pilot to the last
     adjacent: torch.Tensor  # active, and so is the next
-    neighbours: Neighbours
-    heard: list[torch.Tensor]  # for each user, those whose own pilots give its channel
+    interpolated: torch.Tensor  # (n,): active, with too few pilots to tell the users apart
+    neighbours: torch.Tensor  # (n, J): those whose pilots they are interpolated from
+    resolved: list[torch.Tensor]  # for each user, those whose own pilots give its channel
+
+
+Neighbours = Subcarriers
 
 
 class ResourceGrid:
@@ -64,7 +63,8 @@ class ResourceGrid:
         if not self._pilots.isfinite().all():
             raise ValueError("pilots must be finite where mask is true")
         with torch.device("cpu"):
-            self._subcarriers = _find_subcarriers(self._pilots, self.active)
+            self._subcarriers = _find_subcarriers(self)
+            self._shows_offsets = _show_offsets(self._pilots)
 
     @classmethod
     def block(
@@ -86,20 +86,14 @@ class ResourceGrid:
             guard: how many subcarriers stay empty at the lower and the upper edge.
             dc: subcarrier K // 2 stays empty.
         """
-        pilots, mask, symbols = _empty(
-            num_users,
-            num_subcarriers,
-            num_symbols,
-            range(num_users) if pilot_symbols is None else pilot_symbols,
-        )
-        users, turns = (
-            torch.arange(num_users, device="cpu"),
-            torch.arange(len(symbols), device="cpu"),
-        )
-        codes = phase_ramp(users.double() / len(symbols), len(symbols))
-        pilots[:, :, symbols] = (turns % num_users == users[:, None] if in_turn else codes).to(
-            pilots
-        )[:, None]
+        chosen = range(num_users) if pilot_symbols is None else pilot_symbols
+        pilots, mask, symbols = _empty(num_users, num_subcarriers, num_symbols, chosen)
+        users = torch.arange(num_users, device="cpu")
+        if in_turn:
+            sequences = torch.arange(len(symbols), device="cpu") % num_users == users[:, None]
+        else:
+            sequences = phase_ramp(users.double() / len(symbols), len(symbols))
+        pilots[:, :, symbols] = sequences.to(pilots).unsqueeze(1)
         mask[:, symbols] = True
         return cls(*_with_guards(pilots, mask, guard, dc))
 
@@ -163,6 +157,11 @@ class ResourceGrid:
         """How many data symbols each user sends in a frame."""
         return int((~self._mask).sum())
 
+    @property
+    def shows_offsets(self) -> bool:
+        """Whether the pilots alone show each user's frequency offset."""
+        return self._shows_offsets
+
     def place(self, data: torch.Tensor) -> torch.Tensor:
         """Frames `(..., U, K, T)` of the pilots and `data (..., U, num_data)`.
 
@@ -215,9 +214,7 @@ def _check_sizes(num_users: int, num_subcarriers: int, num_symbols: int) -> None
     check_limit("num_users", num_users, "users")
     check_limit("num_subcarriers", num_subcarriers, "subcarriers")
     check_limit("num_symbols", num_symbols, "symbols")
-    check_limit(
-        "users × subcarriers × symbols", num_users * num_subcarriers * num_symbols, "frames"
-    )
+    check_size("the grid", users=num_users, subcarriers=num_subcarriers, symbols=num_symbols)
 
 
 def _empty(
@@ -242,25 +239,35 @@ def _with_guards(
     low, high = (check_count("guard", count, minimum=0) for count in guard)
     if low + high >= K:
         raise ValueError(f"guard = {guard} leaves none of the {K} subcarriers")
-    empty = [*range(low), *range(K - high, K), *[K // 2] * bool(dc)]
+    empty = [*range(low), *range(K - high, K)]
+    if dc:
+        empty.append(K // 2)
     pilots[:, empty], mask[empty] = 0, True
     return pilots, mask
 
 
-def _find_subcarriers(pilots: torch.Tensor, is_active: torch.Tensor) -> Subcarriers:
-    neighbours, active = _find_neighbours(pilots, is_active), is_active.nonzero().flatten()
+def _find_subcarriers(grid: ResourceGrid) -> Subcarriers:
+    pilots, is_active = grid.pilots, grid.active
+    active = is_active.nonzero().flatten()
+    times = (pilots != 0).any(0).any(0).nonzero().flatten()
+    interpolated, neighbours = _find_neighbours(pilots, is_active)
     sent = pilots.permute(1, 2, 0)
-    resolved = (torch.linalg.pinv(sent, rtol=1e-3) @ sent).diagonal(dim1=-2, dim2=-1).real
+    resolution = (torch.linalg.pinv(sent, rtol=1e-3) @ sent).diagonal(dim1=-2, dim2=-1).real
     return Subcarriers(
         active=active,
         span=slice(int(active[0]), int(active[-1]) + 1),
+        data=(~grid.mask).flatten().nonzero().flatten(),
+        pilot_span=int(times[-1] - times[0]) + 1,
         adjacent=(is_active[1:] & is_active[:-1]).nonzero().flatten(),
+        interpolated=interpolated,
         neighbours=neighbours,
-        heard=[(user > 0.99).nonzero().flatten() for user in resolved.mT],
+        resolved=[(user > 0.99).nonzero().flatten() for user in resolution.mT],
     )
 
 
-def _find_neighbours(pilots: torch.Tensor, active: torch.Tensor) -> Neighbours:
+def _find_neighbours(
+    pilots: torch.Tensor, active: torch.Tensor
+) -> tuple[torch.Tensor, torch.Tensor]:
     U = len(pilots)
     if silent := (pilots == 0).flatten(1).all(1).nonzero().flatten().tolist():
         raise ValueError(f"users {silent} send no pilot, so nothing fixes their channels' phases")
@@ -271,18 +278,26 @@ def _find_neighbours(pilots: torch.Tensor, active: torch.Tensor) -> Neighbours:
             f"the pilots cannot tell the {U} users apart: their sequences are linearly dependent. "
             f"Give them at least {U} pilots, in turn or as orthogonal sequences"
         )
-    needy = (active & ~_separable(grams)).nonzero().flatten()
+    gaps = (active & ~_separable(grams)).nonzero().flatten()
     carriers = (pilots != 0).any(2).any(0).nonzero().flatten()
-    near = nearest_of(carriers, needy, 2 * _MOST_NEIGHBOURS * U)
-    total = grams.new_zeros(len(needy), U, U)
+    near = nearest_of(carriers, gaps, 2 * _MOST_NEIGHBOURS * U)
+    total = grams.new_zeros(len(gaps), U, U)
     for count in range(1, min(_MOST_NEIGHBOURS * U, len(carriers)) + 1):
         total += grams[near[:, count - 1]]
         if (enough := _separable(total)).all():  # Twice as many also give each channel's slope.
-            return Neighbours(needy, near[:, : 2 * count])
+            return gaps, near[:, : 2 * count]
     raise ValueError(
-        f"the pilots cannot tell the users apart near subcarrier {int(needy[~enough][0])}: not on "
+        f"the pilots cannot tell the users apart near subcarrier {int(gaps[~enough][0])}: not on "
         f"the {count} nearest subcarriers that have pilots. Spread each user's pilots over the band"
     )
+
+
+def _show_offsets(pilots: torch.Tensor) -> bool:
+    """An offset shows if what it adds to a user's pilots cannot be taken for other channels."""
+    sent = pilots.permute(1, 2, 0).to(torch.complex128)
+    added = sent * torch.arange(sent.shape[1]).unsqueeze(-1)
+    rest = added - sent @ (torch.linalg.pinv(sent, rtol=1e-3) @ added)
+    return bool((power(rest).sum((0, 1)) > 1e-3 * power(sent).sum((0, 1))).all())
 
 
 def _separable(grams: torch.Tensor) -> torch.Tensor:

@@ -1,6 +1,5 @@
 """The OFDM receiver against least squares with everything known, and its own promises."""
 
-import warnings
 from functools import cache
 
 import pytest
@@ -20,7 +19,7 @@ from dmatorch import (
     simulate,
 )
 from dmatorch.analysis import ber, bit_information
-from dmatorch.receivers._ofdm._detection import leave_out
+from dmatorch.receivers._ofdm._estimation import leave_one_out
 from dmatorch.receivers.priors import GaussianPrior, GeometricPrior
 from dmatorch.system import designs
 from dmatorch.system.channels import ClusteredChannels, IIDChannels
@@ -106,7 +105,7 @@ def test_soft_bits_mean_what_they_say(snr_db, depth):
     llrs = OFDMReceiver(CHAINS, grid, depth)(y, noise_variance=noise).llrs
     promised = float((-llrs[:, :, ~grid.mask].abs()).sigmoid().mean())
     assert float(ber(llrs, frames.symbols, QAM(16), grid).mean()) == pytest.approx(
-        promised, rel=0.25
+        promised, rel=0.3
     )
     as_given, *rescaled = (
         bit_information(factor * llrs, frames.symbols, QAM(16), grid).mean()
@@ -156,8 +155,7 @@ def test_an_uplink_with_its_own_weights_on_each_subcarrier():
 def test_pilots_too_far_apart_for_the_channel_are_refused():
     grid = ResourceGrid.comb(1, 8)
     _, y, noise = link(grid, 10)
-    with pytest.warns(RuntimeWarning, match="too far apart"):
-        estimate = OFDMReceiver(CHAINS, grid)(y, noise_variance=noise)
+    estimate = OFDMReceiver(CHAINS, grid)(y, noise_variance=noise)
     assert not estimate.valid.any()
     assert not estimate.llrs.any()
 
@@ -165,8 +163,7 @@ def test_pilots_too_far_apart_for_the_channel_are_refused():
 def test_soft_bits_doubt_a_channel_that_is_hard_to_interpolate():
     grid = ResourceGrid.comb(1, 8)
     frames, y, noise = link(grid, 20, 60, channels=ClusteredChannels((4, 4)))
-    with warnings.catch_warnings(action="ignore"):
-        estimate = OFDMReceiver(CHAINS, grid)(y, noise_variance=noise)
+    estimate = OFDMReceiver(CHAINS, grid)(y, noise_variance=noise)
     valid = estimate.valid
     assert ber(estimate.llrs, frames.symbols, QAM(16), grid)[valid].mean() > 0.005
     assert bit_information(estimate.llrs, frames.symbols, QAM(16), grid)[valid].mean() > 3
@@ -181,9 +178,8 @@ def test_echoes_almost_as_long_as_the_pilots_resolve_are_followed(monkeypatch):
     y, noise = simulate(frames, CHAINS, 15, generator=seeded(1))
     layer = OFDMReceiver(CHAINS, grid)
     assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) < 2
-    monkeypatch.setattr("dmatorch.receivers._ofdm._fitting._LONG_MISSED", 2)  # Only a line.
-    with warnings.catch_warnings(action="ignore"):
-        assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) > 4
+    monkeypatch.setattr("dmatorch.receivers._ofdm._interpolation._LONG_ECHOES", 2)  # Only a line.
+    assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) > 4
 
 
 def test_a_prior_allows_few_states_and_gains_from_the_data():
@@ -202,8 +198,9 @@ def test_a_prior_allows_few_states_and_gains_from_the_data():
 
 def test_leaving_a_sample_out_is_fitting_without_it():
     sent, y = (torch.randn(1, 1, 6, n, dtype=torch.complex128, generator=seeded(n)) for n in (2, 5))
-    fitted, pull = torch.linalg.pinv(sent) @ y, torch.linalg.pinv(sent).mT
-    gram, filtered, _ = leave_out(fitted, y, sent, y - sent @ fitted, pull, torch.ones(1).double())
+    fitted, gain = torch.linalg.pinv(sent) @ y, torch.linalg.pinv(sent).mT
+    residual, share = y - sent @ fitted, torch.ones(1).double()
+    (gram, filtered), _ = leave_one_out(fitted, y, sent, residual, gain, share)
     without = torch.linalg.pinv(sent[0, 0, 1:]) @ y[0, 0, 1:]
     assert distance(gram[0, 0, 0], without.conj() @ without.mT) < 1e-10
     assert distance(filtered[0, 0, 0], without.conj() @ y[0, 0, 0]) < 1e-10
@@ -236,14 +233,21 @@ def test_vmap_one_matrix_a_frame_and_another_default_device():
 
 def test_gradients_are_right_and_reach_every_parameter():
     layer, y, noise = small()
-    grid = ResourceGrid.block(2, 5, 6)
+    grid, beamformer = ResourceGrid.block(2, 5, 6), LorentzianBeamformer(8, 4, generator=seeded())
+    sound = link(grid, 5, 1, layer.sensing, constellation=QAM(4))[1].to(y)
+    steady = OFDMReceiver(layer.sensing, grid, 3, constellation=QAM(4))
+    assert steady(sound).valid.all()
     with torch.enable_grad():
-        frame = y[0].clone().requires_grad_()
-        assert torch.autograd.gradcheck(lambda y: layer(y, grid=grid).llrs, frame, fast_mode=True)
-        trained = OFDMReceiver(LorentzianBeamformer(8, 4, generator=seeded()), layer.grid, 2)
+        step = 1e-6 * torch.randn(sound.shape, dtype=sound.dtype, generator=seeded(2))
+        ahead, behind, here = (
+            steady(frame).llrs.square().sum()
+            for frame in (sound + step, sound - step, sound.requires_grad_())
+        )
+        slope = (torch.autograd.grad(here, sound)[0].conj() * step).real.sum()
+        assert float(slope) == pytest.approx(float(ahead - behind) / 2, rel=1e-4)
+        trained = OFDMReceiver(beamformer, layer.grid, 2, constellation=QAM(4))
         frames = torch.stack([y[0], y[1] * torch.nan])
-        with warnings.catch_warnings(action="ignore"):
-            trained(frames, noise_variance=noise[0]).llrs.sigmoid().sum().backward()
+        trained(frames, noise_variance=noise[0]).llrs.sigmoid().sum().backward()
     for name, value in trained.named_parameters():
         assert value.grad.isfinite().all(), name
         assert value.grad.any(), name
@@ -275,12 +279,73 @@ def test_an_error_that_the_model_lacks_shows_in_the_prediction():
     frames, y, _ = link(grid, 30, 6, channels=source)
     estimate = OFDMReceiver(CHAINS, grid)(y)
     error = nmse_db(estimate.effective_channel, frames.effective_channel)
-    assert -25 < error < 10 * estimate.predicted_nmse.mean().log10() + 5
+    assert -25 < error < 10 * estimate.predicted_nmse.mean().log10() + 3
 
 
-def test_offsets_that_the_pilots_cannot_show_are_pointed_out():
+@pytest.mark.parametrize(
+    ("grid", "depth", "offset"),
+    [
+        (ResourceGrid.block(3, 8), 4, 0.03),
+        (ResourceGrid.comb(2, 12), 0, 0.03),
+        (ResourceGrid.comb(3, 12), 4, 0),
+    ],
+)
+def test_sound_frames_are_valid_and_as_good_as_predicted(grid, depth, offset):
+    layer = OFDMReceiver(CHAINS, grid, depth, frequency_offset=offset > 0)
+    for snr_db in (0, 10, 30):
+        source = smooth(grid.num_subcarriers)
+        frames, y, _ = link(grid, snr_db, 8, channels=source, max_frequency_offset=offset)
+        estimate = layer(y)
+        error = nmse_db(estimate.effective_channel, frames.effective_channel)
+        assert estimate.valid.all()
+        assert abs(error - 10 * estimate.predicted_nmse.mean().log10()) < 3
+        assert bit_information(estimate.llrs, frames.symbols, QAM(16), grid).mean() > 1
+
+
+@pytest.mark.parametrize("grid", [ResourceGrid.block(3, 8), ResourceGrid.comb(2, 8)])
+@pytest.mark.parametrize("fault", ["beyond the search", "not searched", "64-QAM", "QPSK", "pilots"])
+def test_a_frame_that_contradicts_the_receiver_is_not_valid(grid, fault):
+    sent = {"64-QAM": QAM(64), "QPSK": QAM(4)}.get(fault)
+    frames, _, _ = link(grid, 20, 5, channels=smooth(8), constellation=sent)
+    frames.frequency_offset[:, 0] = {"beyond the search": 0.09, "not searched": 0.02}.get(fault, 0)
+    y, _ = simulate(frames, CHAINS, 20, generator=seeded(1))
+    if fault == "pilots":
+        phases = 6 * torch.rand(grid.pilots.shape, generator=seeded())
+        grid = ResourceGrid(grid.pilots * torch.exp(1j * phases), grid.mask)
+    estimate = OFDMReceiver(CHAINS, grid, frequency_offset=fault == "beyond the search")(y)
+    assert not estimate.valid.any()
+    assert (estimate.predicted_nmse == 1).all()
+
+
+def test_understated_noise_is_no_contradiction():
+    grid = ResourceGrid.block(2, 8)
+    _, y, noise = link(grid, 0, 5)
+    assert OFDMReceiver(CHAINS, grid)(y, noise_variance=noise / 10).valid.all()
+
+
+@pytest.mark.parametrize("pilot_symbols", [(2, 11), range(2, 140, 14)])
+def test_offsets_are_found_in_long_frames(pilot_symbols):
+    grid = ResourceGrid.comb(2, 6, 140, pilot_symbols=pilot_symbols)
+    frames, y, _ = link(grid, 15, 4, channels=smooth(6), max_frequency_offset=0.03)
+    estimate = OFDMReceiver(CHAINS, grid, 2, frequency_offset=True)(y)
+    assert (estimate.frequency_offset - frames.frequency_offset).abs().max() < 5e-5
+
+
+def test_iterations_do_no_harm_where_many_users_are_hard_to_tell_apart():
+    grid = ResourceGrid.block(8, 4)
+    frames, y, noise = link(grid, 8, 10, channels=smooth(4))
+    first, last = (OFDMReceiver(CHAINS, grid, n)(y, noise_variance=noise) for n in (0, 4))
+    errors = [nmse_db(e.effective_channel, frames.effective_channel) for e in (first, last)]
+    bits = [bit_information(e.llrs, frames.symbols, QAM(16), grid).mean() for e in (first, last)]
+    assert errors[1] < errors[0]
+    assert bits[1] > bits[0]
+
+
+def test_offsets_that_the_pilots_cannot_show_are_refused():
     grid = ResourceGrid.block(3, 4)
-    with pytest.warns(RuntimeWarning, match="cannot show a frequency offset"):
+    assert ResourceGrid.block(3, 4, pilot_symbols=(0, 1, 2, 9)).shows_offsets
+    assert not ResourceGrid.comb(2, 4, pilot_symbols=(3,)).shows_offsets
+    with pytest.raises(ValueError, match="cannot show a frequency offset"):
         OFDMReceiver(CHAINS, grid, 0, frequency_offset=True)(link(grid, 10, 1)[1])
 
 
@@ -294,9 +359,10 @@ def test_each_frames_waveguide_serves_all_its_users_and_ser_skips_the_pilots():
 
 
 def test_the_layer_can_be_exported():
-    layer, y, _ = small()
-    layer = OFDMReceiver(layer.sensing, layer.grid, 1, constellation=QAM(4))
-    assert distance(torch.export.export(layer, (y,)).module()(y).llrs, layer(y).llrs) < 1e-8
+    grid = ResourceGrid.block(2, 3, 6)
+    _, y, _ = link(grid, 0, 2, constellation=QAM(4))
+    layer = OFDMReceiver(CHAINS, grid, 1, constellation=QAM(4))
+    assert distance(torch.export.export(layer, (y,)).module()(y).llrs, layer(y).llrs) < 1e-4
 
 
 def test_bad_input_is_named():

@@ -3,10 +3,9 @@
 import lightning
 import pytest
 
-from dmatorch import ResourceGrid, Scenario, load_receiver, save_receiver
+from dmatorch import load_receiver, save_receiver
 from dmatorch.training import FrameDataModule, ReceiverModule
 from dmatorch.workflows import compare_receivers
-from dmatorch.workflows._comparisons._uplink import caveats
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -23,10 +22,3 @@ def test_a_saved_receiver_remembers_its_setting(tmp_path):
     assert "trained otherwise" not in same
     other = compare_receivers(**run).summary
     assert "trained otherwise: ClusteredChannels: K = 2; at 10 GHz." in other
-
-
-def test_offsets_that_pilots_cannot_show_are_named():
-    few, enough = ResourceGrid.block(2, 8), ResourceGrid.comb(2, 8)
-    assert caveats(Scenario(grid=few)) == []
-    assert "cannot show" in caveats(Scenario(grid=few, max_frequency_offset=0.01))[0]
-    assert "cannot show" not in caveats(Scenario(grid=enough, max_frequency_offset=0.01))[0]

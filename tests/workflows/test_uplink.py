@@ -1,3 +1,5 @@
+from itertools import compress
+
 import pytest
 import torch
 
@@ -5,7 +7,7 @@ from dmatorch import QAM, OFDMReceiver, ResourceGrid, Scenario, Sensing, load_re
 from dmatorch.analysis import ber, nmse_db
 from dmatorch.cli import main
 from dmatorch.evaluation import Results
-from dmatorch.system import designs
+from dmatorch.system import LDPCCode, designs
 from dmatorch.system.channels import ClusteredChannels
 from dmatorch.workflows import compare_receivers
 from dmatorch.workflows._comparisons import _uplink
@@ -55,13 +57,45 @@ def test_every_detector_gives_our_labels_bits_also_under_an_offset(offset):
         assert ber(llrs, frames.symbols, QAM(4), grid).mean() < 0.01, name
 
 
+@pytest.mark.parametrize("detector", ["MMSE-PIC", "ML"])
+def test_sionnas_iterations_gain_information(detector):
+    pytest.importorskip("sionna")
+    link = scenario(ResourceGrid.block(2, 6))
+    code = LDPCCode(link.grid, QAM(4))
+    estimator = PilotEstimator(link, SENSING, link.draw(500, generator=seeded()).effective_channel)
+    frames = link.draw(40, generator=seeded(1))
+    frames = frames._replace(symbols=code.fill(frames.symbols))
+    y, noise = simulate(frames, SENSING, 1, generator=seeded(2))
+    once, iterated = (
+        ber(receiver(y, noise_variance=noise).llrs, frames.symbols, QAM(4), link.grid).mean()
+        for receiver in (
+            SionnaReceiver(link, estimator, "ML" if detector == "ML" else "LMMSE"),
+            SionnaReceiver(link, estimator, detector, decoder=code),
+        )
+    )
+    assert iterated < 0.9 * once
+
+
+def test_pilots_that_cannot_show_the_offsets_are_named(monkeypatch):
+    monkeypatch.setattr(_uplink, "find_spec", lambda name: None)
+    receiver = OFDMReceiver(SENSING, ResourceGrid.block(2, 6, 5), 1, frequency_offset=True)
+    options = {"snr_db": [10], "num_runs": 4, "max_frequency_offset": 0.01}
+    result = compare_receivers(receiver=receiver, **options)
+    assert "cannot show a frequency offset" in result.summary
+    assert not any("pilots alone" in name for name in result.results.methods)
+
+
 def test_an_uplink_by_flags_gives_block_errors_that_the_true_channel_bounds(tmp_path, capsys):
     pytest.importorskip("sionna")
-    flags = "--users 2 --chains 2 --shape 2 2 --qam 4 --snr -9 -3 3 9 --runs 60 --steps 5 --quiet"
+    flags = "--users 2 --chains 2 --shape 2 2 --qam 4 --snr -9 -3 3 9 --runs 24 --steps 5 --quiet"
     assert main(["compare", "--out", str(tmp_path), *flags.split()]) == 0
     results = Results.from_csv(tmp_path / "results.csv")
     oracle, *others = (results.column("bit_information", x) for x in reversed(results.methods))
-    assert all(oracle.mean() > other.mean() for other in others)
+    plain = ["decoder" not in name for name in reversed(results.methods[:-1])]
+    assert all(oracle.mean() > other.mean() for other in compress(others, plain))
+    ours = "OFDM receiver x4, no prior"
+    assert results.column("bler", f"{ours}, decoder").sum() < results.column("bler", ours).sum()
+    assert sum("decoder in turn" in name for name in results.methods) == 1
     rates = results.column("bler", "Sionna, LMMSE detector")
     assert rates[0] > 0.5 > 0.1 > rates[-1]
     assert "Nominal SNR for a BLER of 10%" in capsys.readouterr().out

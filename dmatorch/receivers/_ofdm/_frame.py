@@ -1,58 +1,92 @@
 """The frame of a resource grid in the loop. Symbols are `(B, K, T, U)` here, and channels
 `(B, K, U, D)`: on a basis of A's D = N columns, or with a prior as the D = M samples."""
 
-import warnings
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch.nn.functional import logsigmoid
 
-from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import energy, nonzero, phase_ramp, power
 from dmatorch.receivers._batching import Problem
 from dmatorch.receivers._loop import Observation
-from dmatorch.receivers._ofdm._detection import Beliefs, equalise, leave_out, propagate, shrinkage
-from dmatorch.receivers._ofdm._fitting import Fit, Fitter, Layout, Uncertainty
+from dmatorch.receivers._ofdm._detection import (
+    Equalised,
+    Gaussian,
+    Likelihood,
+    blurred,
+    equalise,
+    group_size,
+    joint_llrs,
+    joint_moments,
+    propagate,
+)
+from dmatorch.receivers._ofdm._estimation import (
+    ChannelEstimator,
+    ChannelFit,
+    SymbolErrors,
+    james_stein,
+    leave_one_out,
+    measure_noise,
+    misfit,
+)
+from dmatorch.receivers._ofdm._interpolation import Layout
 from dmatorch.receivers._ofdm._offset import refine_offset, search_offset
-from dmatorch.receivers._ofdm._pilots import measure_noise
 from dmatorch.receivers.priors import Posterior
-from dmatorch.system import Constellation, ResourceGrid, factorise
+from dmatorch.system import Constellation, ResourceGrid
 
 # Strong users hide weak ones until their own offsets are found.
 _OFFSET_SEARCHES = 3
+# Where interpolation misses a share of the signal, about this many times that share of the
+# subcarriers slip: they lock onto a channel that is turned by a symmetry of the constellation.
+# On 3GPP urban channels hardly any do below the second share, and all do past the third.
+_SLIPS, _HARMLESS, _MOST_MISSED = 4.0, 0.08, 0.75
+# Without a decoder, only so many last iterations detect jointly; more gain under 0.05 dB.
+_JOINT_ITERATIONS = 2
+# A prior removes less of the error along the channels, which harms decisions, than of the rest.
+_UNSMOOTHED = 1.8
+# Decoders clip what they return, commonly at 20. Their input stays below that, or they would seem
+# to contradict it.
+_LARGEST_TO_DECODE = 15.0
+# A decoder is too sure of a block that it fails on, so the detector gets less than all it says.
+_FEEDBACK, _LARGEST_FEEDBACK = 0.6, 10.0
 
 
 class Settings(NamedTuple):
-    """The layer's options; `damping` and `caution` have one value for each detection."""
+    """The layer's options; `damping` and `caution` have one value for each detection.
+
+    `decode` maps the data's LLRs `(B, U, n)` to their posterior ones.
+    """
 
     constellation: Constellation
-    has_prior: bool
     whole_band: bool
     frequency_offset: bool
     pilots_only: bool
     damping: torch.Tensor
     caution: torch.Tensor
+    decode: Callable[[torch.Tensor], torch.Tensor] | None
 
 
 class Symbols(NamedTuple):
-    """Soft symbols with the pilots in place, the offsets, and the channels that fit the two."""
+    """What one iteration hands to the next."""
 
-    mean: torch.Tensor
-    offset: torch.Tensor
-    fit: Fit
-    beliefs: Beliefs
-    detections: int
+    mean: torch.Tensor  # the soft symbols, with the pilots in place
+    offset: torch.Tensor  # (B, U)
+    offset_variance: torch.Tensor
+    fit: ChannelFit  # the channels that fit those two
+    stand_ins: Gaussian  # EP's state
+    extrinsic: torch.Tensor | None  # the LLRs that the decoder has added
+    iteration: int
 
 
 class Detection(NamedTuple):
-    """`equalised` symbols in `noise`, and their soft decisions with the pilots in place."""
+    """What the samples say of the symbols, under one estimate of the channels."""
 
-    equalised: torch.Tensor
-    noise: torch.Tensor
-    mean: torch.Tensor
-    variance: torch.Tensor
-    offset: torch.Tensor
-    uncertainty: Uncertainty
+    likelihood: Likelihood
+    channels: torch.Tensor  # as far as the likelihood relies on them
+    equalised: Equalised
+    excess: torch.Tensor  # (B, K, 1, U), the symbols' noise beyond what the model explains
 
 
 class GridFrame:
@@ -69,17 +103,26 @@ class GridFrame:
         noise = measure_noise(y, self.layout.active, U) if noise is None else noise
         rounding = torch.finfo(y.dtype).eps * problem.energy / y.shape[1:].numel()
         self.noise = torch.maximum(noise, rounding)
-        self._factors = None if settings.has_prior else factorise(sensing)
+        self._factors = problem.factors
         self._y = y if self._factors is None else self._factors.project(y)
         varying = self._factors if sensing.per_subcarrier else None
-        self._fitter = Fitter(self._y, self.noise, self.layout, varying)
+        self._estimator = ChannelEstimator(self._y, self.noise, self.layout, varying)
 
-        offset = self.noise.new_zeros(len(y), U)
-        offset = self._find_offset(offset) if settings.frequency_offset else offset
-        heard = energy(y * (self.layout.pilots != 0).any(-1, keepdim=True), 3) > 0
-        usable, self._doubt = self._fitter.judge_interpolation(self._arriving_pilots(offset))
-        self.found = heard & usable
-        self.start = self._from_pilots(offset)
+        offset = variance = self.noise.new_zeros(len(y), U)
+        if settings.frequency_offset and settings.pilots_only and not grid.shows_offsets:
+            raise ValueError(
+                "these pilots alone cannot show a frequency offset; give the receiver iterations, "
+                "so that it uses the data, or the grid more pilot symbols than it has users"
+            )
+        if settings.frequency_offset:
+            offset, variance = self._find_offset(offset)
+        self.start = self._from_pilots(offset, measure=True)._replace(offset_variance=variance)
+        self._has_pilots = energy(y * (self.layout.pilots != 0).any(-1, keepdim=True), 3) > 0
+        between = self.layout.interpolated
+        missed = self._estimator.missed.detach().unsqueeze(1)
+        slips = (_SLIPS * missed * (missed / (missed + _HARMLESS)).square()).clamp_max(1)
+        self._slips = self.noise.new_zeros(y.shape[:2])
+        self._slips = self._slips.index_add(1, between, slips.expand(-1, len(between)))
 
     def remove(self, symbols: Symbols) -> Observation:
         values = symbols.fit.channels[:, self.layout.shown].transpose(1, 2).flatten(0, 1)
@@ -88,151 +131,233 @@ class GridFrame:
     def symbol_step(
         self, symbols: Symbols, observation: Observation, posterior: Posterior
     ) -> Symbols:
-        found = self.detect(symbols, observation, posterior)
-        soft, damping = Beliefs(found.mean, found.variance), _of(self._settings.damping, symbols)
-        beliefs = propagate(symbols.beliefs, found.equalised, found.noise, soft, damping)
-        if self._settings.frequency_offset:
-            self._fitter.interpolate(self._arriving_pilots(found.offset))
-        fit = self._fitter.fit(self.turned(found.mean, found.offset), found.uncertainty)
-        return Symbols(found.mean, found.offset, fit, beliefs, symbols.detections + 1)
-
-    def detect(self, symbols: Symbols, observation: Observation, posterior: Posterior) -> Detection:
-        """Soft decisions on the data, given the channels of `posterior`."""
-        layout, constellation = self.layout, self._settings.constellation
-        gram, filtered, assumed = self._matched_filter(symbols, observation, posterior)
-        z, noise, correlation = equalise(gram, filtered, symbols.beliefs)
-        # Symbols far from every point show an error that the model lacks, as of a channel that
-        # drifts or is poorly interpolated. It counts as noise on that subcarrier.
-        excess = layout.over_data(power(z - constellation.nearest(z)) - 2 * noise).relu()
-        noise = (noise + 2 * excess) * _of(self._settings.caution, symbols)
-        mean, variance = constellation.soft(z, noise)
-        mean, variance = torch.where(layout.is_data, mean, layout.pilots), variance * layout.is_data
+        layout, settings = self.layout, self._settings
+        detection = self.detect(symbols, observation, posterior)
+        damping = settings.damping[min(symbols.iteration, len(settings.damping) - 1)]
+        soft = self.soft_symbols(symbols, detection)
+        stand_ins = propagate(symbols.stand_ins, detection.equalised, soft, damping)
+        if settings.decode is not None:
+            symbols = self._decoded(symbols, detection, stand_ins)
+            stand_ins = symbols.stand_ins
+            soft = self._of_bits(self.soft_bits(symbols, detection) + symbols.extrinsic)
+        elif symbols.iteration >= len(settings.damping) - 1 - _JOINT_ITERATIONS:
+            soft = self._of_bits(self._joint_llrs(symbols, detection))
+        mean, covariance = joint_moments(detection.likelihood, detection.equalised, soft)
 
         offset = symbols.offset
-        if self._settings.frequency_offset:
-            offset = refine_offset(offset, gram, filtered, mean)
-        deviation = self.turned((variance + 1e-12).sqrt(), offset)
-        covariance = (
-            deviation.conj().unsqueeze(-1) * correlation.conj() * deviation.unsqueeze(-2)
-        ).sum(2)
-        resolved = (1 - layout.over_data(variance / noise)).clamp_min(0).squeeze(2)
-        confusion = layout.over_data(variance).squeeze(2) * self._fitter.interpolations_share()
-        confusion = torch.maximum(confusion, 2 * excess.squeeze(2))
-        uncertainty = Uncertainty(covariance, resolved, confusion, symbols.fit.channels - assumed)
-        return Detection(z, noise, mean, variance, offset, uncertainty)
+        if settings.frequency_offset:
+            offset = refine_offset(offset, detection.likelihood, mean)
+            self._estimator.interpolate(self.turned(layout.pilots, offset))
+        turn = self._turn(offset).unsqueeze(-2)
+        kept = layout.over_data(soft.variance / detection.equalised.noise).squeeze(2)
+        errors = SymbolErrors(
+            covariance=(turn.mH * covariance.conj() * turn).sum(2),
+            reliability=(1 - kept).clamp_min(0),
+            distortion=self._distortion(detection, soft),
+            shrinkage=symbols.fit.channels - detection.channels,
+        )
+        fit = self._estimator.fit(self.turned(mean, offset), errors)
+        return symbols._replace(
+            mean=mean, offset=offset, fit=fit, stand_ins=stand_ins, iteration=symbols.iteration + 1
+        )
 
-    def soft_bits(self, detection: Detection) -> torch.Tensor:
-        """The LLRs `(B, K, T, U, bits)`. Where a subcarrier may have locked onto a wrong channel,
-        they are no surer than that allows."""
-        llrs = self._settings.constellation.llrs(detection.equalised, detection.noise)
-        if len(self.layout.neighbours.needy):
-            floor = (self._doubt / 2).log()[..., None, None, None]
+    def detect(self, symbols: Symbols, observation: Observation, posterior: Posterior) -> Detection:
+        """The symbols' likelihood and their linear estimates, given the channels of `posterior`."""
+        likelihood, channels = self._likelihood(symbols, observation, posterior)
+        if self._settings.frequency_offset:  # An uncertain offset blurs symbols far from pilots.
+            turns = symbols.offset_variance[:, None, None] * self.layout.lags.square().unsqueeze(-1)
+            likelihood = blurred(likelihood, (math.tau**2 * turns).clamp_max(2))
+        caution = self._settings.caution[min(symbols.iteration, len(self._settings.caution) - 1)]
+        z, noise = equalise(likelihood, symbols.stand_ins)
+        # Symbols far from every point show an error that the model lacks, as of a channel that
+        # drifts or is poorly interpolated. It counts as noise on that subcarrier.
+        distance = power(z - self._settings.constellation.nearest(z))
+        excess = 2 * self.layout.over_data(distance - 2 * noise).relu()
+        equalised = Equalised(z, (noise + excess) * caution)
+        trust = (noise / equalised.noise).amin(-1, keepdim=True)
+        likelihood = Likelihood(likelihood.gram * trust.unsqueeze(-1), likelihood.filtered * trust)
+        return Detection(likelihood, channels, equalised, excess)
+
+    def soft_symbols(self, symbols: Symbols, detection: Detection) -> Gaussian:
+        """Soft decisions on the linear estimates, with the pilots in place."""
+        z, noise = detection.equalised
+        return self._with_pilots(
+            *self._settings.constellation.soft(z, noise, prior=symbols.extrinsic)
+        )
+
+    def soft_bits(self, symbols: Symbols, detection: Detection) -> torch.Tensor:
+        """The LLRs `(B, K, T, U, bits)` for a decoder, without what it has told the detector.
+
+        Where a subcarrier may have slipped, they are no surer than that allows.
+        """
+        llrs = self._joint_llrs(symbols, detection)
+        if symbols.extrinsic is not None:
+            llrs = llrs - symbols.extrinsic
+        if len(self.layout.interpolated):
+            floor = (self._slips / 2).log()[..., None, None, None]
             one, zero = (torch.logaddexp(logsigmoid(sign * llrs), floor) for sign in (1, -1))
             llrs = one - zero
         return llrs * self.layout.is_data.unsqueeze(-1)
 
-    def channels(
-        self, posterior: Posterior, detection: Detection
-    ) -> tuple[torch.Tensor, torch.Tensor | None]:
-        """G `(B, U, K, N)`, and the NMSE `(B, U)` that is expected of it."""
+    def channels(self, posterior: Posterior) -> torch.Tensor:
+        """G `(B, U, K, N)`."""
         G = posterior.mean[:, self.layout.placed].unflatten(0, self.start.offset.shape)
-        variance = posterior.variance
         if self._factors is not None:
             G = self._factors.solve(G.transpose(0, 1)).transpose(0, 1)
-        level = power(G[:, :, self.layout.active]).mean((2, 3)).detach()
-        G = G * self.layout.is_active.unsqueeze(-1)
-        if variance is None:
-            return G, None
-        variance = variance.detach().view_as(level)
-        # Subcarriers that slipped, or whose symbols are confused, have wrong channels.
-        wrong = torch.maximum(
-            self._doubt.unsqueeze(-1), detection.uncertainty.confusion.detach() / 2
-        )
-        slipped = wrong.sum(1) / len(self.layout.active)
+        return G * self.layout.is_active.unsqueeze(-1)
+
+    @torch.no_grad()
+    def assess(
+        self, G: torch.Tensor, posterior: Posterior, symbols: Symbols, detection: Detection
+    ) -> tuple[torch.Tensor, torch.Tensor | None]:
+        """Which frames are valid, and the NMSE `(B, U)` that is expected of G."""
+        layout, constellation, y = self.layout, self._settings.constellation, self._y
+        noise, missed, U = self.noise, self._estimator.missed, G.shape[1]
+        if min(y.shape[2:]) > U:  # Noise that was understated is no contradiction.
+            noise = torch.maximum(noise, measure_noise(y, layout.active, U))
+        turn = self._turn(symbols.offset)
+        # Poor interpolation excuses a misfit, unless only a fit could confirm the offsets.
+        strict = self._settings.frequency_offset and symbols.iteration > 0
+        excused = torch.zeros_like(missed) if strict else missed
+        contradicts, shown = misfit(y, symbols.fit, turn, noise, excused, layout, constellation)
+        valid = self._has_pilots & (missed <= _MOST_MISSED) & ~contradicts.any(1)
+        if posterior.variance is None:
+            return valid, None
+        level = power(G[:, :, layout.active]).mean((2, 3))
+        # Uncertain decisions do not help in the U directions along the channels.
+        _, _, error, along = (part[:, layout.active].mean(1) for part in symbols.fit)
+        share = min(U / y.shape[-1], 1)
+        variance = posterior.variance.view_as(level) * error.lerp(along, share) / error
         if self._factors is None:  # A posterior mean lacks its error, and least squares holds it.
-            return G, variance / nonzero(level + variance) + slipped
-        variance = variance * self._factors.noise_gain.detach().unsqueeze(-1) / G.shape[-1]
-        return G, variance / nonzero(torch.maximum(level - variance, 0.05 * variance)) + slipped
+            expected = variance / nonzero(level + variance)
+        else:
+            variance = variance * self._factors.noise_gain.unsqueeze(-1) / G.shape[-1]
+            expected = variance / nonzero(torch.maximum(level - variance, 0.05 * variance))
+        # Subcarriers that slipped, or whose symbols are distorted, have wrong channels.
+        distortion = self._distortion(detection, self.soft_symbols(symbols, detection))
+        wrong = torch.maximum(self._slips.unsqueeze(-1), distortion.clamp_max(0.5) / 2).sum(
+            1
+        ) / len(layout.active)
+        turned = (math.tau**2 * layout.pilot_moment * symbols.offset_variance).clamp_max(2)
+        return valid, expected + turned + torch.maximum(wrong, shown)
 
     def turned(self, symbols: torch.Tensor, offset: torch.Tensor) -> torch.Tensor:
         """`symbols` as they arrive under the frequency offsets `(B, U)`."""
         if not self._settings.frequency_offset:
-            return symbols
+            return symbols.expand(len(offset), -1, -1, -1)
         return symbols * phase_ramp(offset, self._y.shape[2]).mT.unsqueeze(1)
 
-    def _arriving_pilots(self, offset: torch.Tensor) -> torch.Tensor:
-        return self.turned(self.layout.pilots.expand(len(offset), -1, -1, -1), offset)
+    def _turn(self, offset: torch.Tensor) -> torch.Tensor:
+        return self.turned(self._y.new_ones(1, 1, 1, 1), offset)
 
-    def _from_pilots(self, offset: torch.Tensor) -> Symbols:
+    def _joint_llrs(self, symbols: Symbols, detection: Detection) -> torch.Tensor:
+        """The best posterior LLRs that are affordable."""
+        constellation, prior = self._settings.constellation, symbols.extrinsic
+        z, noise = detection.equalised
+        if group_size(constellation, z.shape[-1]) == 1:
+            return constellation.llrs(z, noise, prior=prior)
+        likelihood = Likelihood(*map(self._of_data, detection.likelihood))
+        stand_ins = Gaussian(*map(self._of_data, symbols.stand_ins))
+        prior = None if prior is None else self._of_data(prior)
+        return self._on_grid(joint_llrs(likelihood, stand_ins, constellation, prior))
+
+    def _decoded(self, symbols: Symbols, detection: Detection, stand_ins: Gaussian) -> Symbols:
+        """`symbols` with what the decoder adds to the bits, and with EP's state after that."""
+        assert self._settings.decode is not None
+        llrs = self._of_data(self.soft_bits(symbols, detection)).transpose(1, 2)
+        llrs = llrs.clamp(-_LARGEST_TO_DECODE, _LARGEST_TO_DECODE)
+        added = self._settings.decode(llrs.flatten(2)).reshape(llrs.shape) - llrs
+        extrinsic = (_FEEDBACK * added).clamp(-_LARGEST_FEEDBACK, _LARGEST_FEEDBACK)
+        extrinsic = self._on_grid(extrinsic.transpose(1, 2))
+        # A user that is decoded can be cancelled at once.
+        mean, variance = self._of_bits(extrinsic)
+        surer = variance < stand_ins.variance
+        stand_ins = Gaussian(
+            mean.where(surer, stand_ins.mean),
+            variance.clamp_min(1e-6).where(surer, stand_ins.variance),
+        )
+        left = symbols.offset_variance * self._of_data(variance).mean(1).clamp_max(1)
+        return symbols._replace(stand_ins=stand_ins, extrinsic=extrinsic, offset_variance=left)
+
+    def _of_bits(self, llrs: torch.Tensor) -> Gaussian:
+        unseen = torch.zeros_like(self.layout.pilots)
+        return self._with_pilots(*self._settings.constellation.soft(unseen, math.inf, prior=llrs))
+
+    def _with_pilots(self, mean: torch.Tensor, variance: torch.Tensor) -> Gaussian:
+        is_data = self.layout.is_data
+        return Gaussian(torch.where(is_data, mean, self.layout.pilots), variance * is_data)
+
+    def _of_data(self, values: torch.Tensor) -> torch.Tensor:
+        """`(B, K, T, ...)` as `(B, data, ...)`."""
+        return values.flatten(1, 2)[:, self.layout.data]
+
+    def _on_grid(self, values: torch.Tensor) -> torch.Tensor:
+        """`(B, data, ...)` as `(B, K, T, ...)`, with 0 elsewhere."""
+        K, T = self._y.shape[1:3]
+        empty = values.new_zeros(len(values), K * T, *values.shape[2:])
+        return empty.index_copy(1, self.layout.data, values).unflatten(1, (K, T))
+
+    def _distortion(self, detection: Detection, soft: Gaussian) -> torch.Tensor:
+        """The symbols' variance `(B, K, U)` that wrong channels cause, and not noise."""
+        doubt = self.layout.over_data(soft.variance).squeeze(2)
+        interpolation = doubt * self._estimator.interpolations_share()
+        return torch.maximum(interpolation, detection.excess.squeeze(2))
+
+    def _from_pilots(self, offset: torch.Tensor, measure: bool = False) -> Symbols:
         mean = self.layout.pilots.expand(len(offset), -1, -1, -1)
-        beliefs = Beliefs(torch.zeros_like(mean), torch.ones_like(mean.real))
-        return Symbols(mean, offset, self._fitter.fit(self._arriving_pilots(offset)), beliefs, 0)
+        self._estimator.interpolate(arriving := self.turned(mean, offset), measure=measure)
+        unknown = Gaussian(torch.zeros_like(mean), torch.ones_like(mean.real))
+        return Symbols(mean, offset, 0 * offset, self._estimator.fit(arriving), unknown, None, 0)
 
-    def _find_offset(self, offset: torch.Tensor) -> torch.Tensor:
-        """Search on the pilots and the data, and refine on the pilots."""
+    def _find_offset(self, offset: torch.Tensor) -> Gaussian:
+        """Search on the pilots and the data; or on the pilots alone, and then refine on them."""
         layout, settings = self.layout, self._settings
-
-        def attempt() -> tuple[Symbols, torch.Tensor, torch.Tensor]:
-            self._fitter.interpolate(self._arriving_pilots(offset))
-            symbols = self._from_pilots(offset)
-            return symbols, *self._matched_filter(symbols, self.remove(symbols), None)[:2]
-
-        for _ in range(min(_OFFSET_SEARCHES, offset.shape[1])):
-            with torch.no_grad():
-                symbols, gram, filtered = attempt()
+        with torch.no_grad():
+            for _ in range(min(_OFFSET_SEARCHES, offset.shape[1])):
+                symbols = self._from_pilots(offset)
+                likelihood, _ = self._likelihood(symbols, self.remove(symbols), None)
                 # A pilot is evidence only as far as its channel was not fitted to it alone.
-                sent = self._arriving_pilots(offset)
-                fitted = (sent @ symbols.fit.inverse * sent.conj()).sum(-1, keepdim=True).real
-                evidence = (layout.pilots != 0) * (1 - fitted).clamp_min(0)
-                if settings.pilots_only:
-                    _check_evidence(evidence)
-                evidence = evidence + layout.is_data * (not settings.pilots_only)
-                found = equalise(gram, filtered, symbols.beliefs)
-                offset = search_offset(offset, found, evidence, layout, settings.constellation)
-        symbols, gram, filtered = attempt()
-        return refine_offset(offset, gram, filtered, symbols.mean)
+                sent = self.turned(layout.pilots, offset)
+                leverage = (sent @ symbols.fit.inverse * sent.conj()).sum(-1, keepdim=True).real
+                evidence = (layout.pilots != 0) * (1 - leverage).clamp_min(0)
+                if not settings.pilots_only:
+                    evidence = evidence + layout.is_data
+                equalised = equalise(likelihood, symbols.stand_ins)
+                offset, variance = search_offset(
+                    offset, equalised, evidence, layout, settings.constellation
+                )
+        if not settings.pilots_only:
+            return Gaussian(offset, variance)
+        symbols = self._from_pilots(offset)
+        likelihood, _ = self._likelihood(symbols, self.remove(symbols), None)
+        return Gaussian(refine_offset(offset, likelihood, symbols.mean), variance)
 
-    def _matched_filter(
+    def _likelihood(
         self, symbols: Symbols, observation: Observation, posterior: Posterior | None
-    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """`equalise`'s Gram matrix and filtered samples, with the channels' error added to the
-        noise; and the channels as far as the decisions will rely on them."""
-        (fitted, inverse, _, error), (values, variance) = symbols.fit, observation
-        assert variance is not None
+    ) -> tuple[Likelihood, torch.Tensor]:
+        """With the channels' error added to the noise; and the channels as far as it relies on
+        them."""
+        (fitted, inverse, entry_error, error), (values, variance) = symbols.fit, observation
         users, noise = (len(fitted), 1, fitted.shape[2]), self.noise.view(-1, 1, 1, 1)
-        channels, share, shrink = fitted, torch.ones_like(self.noise), None
-        if posterior is None or self._factors is not None:
-            shrink = shrinkage(fitted, symbols.fit.error)
-            error = error * shrink.diagonal(dim1=-2, dim2=-1).real
-        else:
+        channels, share = fitted, torch.ones_like(self.noise)
+        if posterior is not None and self._factors is None:
             seen = self.user_sensing.apply(posterior.mean)[:, self.layout.placed]
             values = values[:, self.layout.placed]
             dropped = power(values - seen)[:, self.layout.active].mean((1, 2)) / variance
             passed = (1 - dropped).view(users)  # Below 0, the prior has dropped signal too.
             channels = seen.unflatten(0, users[::2]).transpose(1, 2)
             share, error = passed.clamp_min(0).mean((1, 2)), error * passed.abs()
+            error = error * _UNSMOOTHED ** (1 - passed.clamp(0, 1))
+            entry_error = entry_error * passed.clamp_min(1e-2).square()
+        shrink = james_stein(channels, entry_error)
+        error = error * shrink.diagonal(dim1=-2, dim2=-1).real
         sent = self.turned(symbols.mean, symbols.offset)
-        pull, left = (sent @ inverse).conj() * self.layout.is_data, self._y - sent @ fitted
-        gram, filtered, growth = leave_out(channels, self._y, sent, left, pull, share)
-        if shrink is not None:
-            gram = torch.einsum("bkua,bktac,bkvc->bktuv", shrink.conj(), gram, shrink)
-            filtered, channels = filtered @ shrink.mH, shrink @ channels
+        ls_gain, residual = (sent @ inverse).conj() * self.layout.is_data, self._y - sent @ fitted
+        (gram, filtered), growth = leave_one_out(channels, self._y, sent, residual, ls_gain, share)
+        gram = torch.einsum("bkua,bktac,bkvc->bktuv", shrink.conj(), gram, shrink)
+        filtered, channels = filtered @ shrink.mH, shrink @ channels
         precision = 1 / (noise + growth * error.sum(-1)[..., None, None])
-        turn = self.turned(precision.new_ones(1, 1, 1, 1), symbols.offset)
+        turn = self._turn(symbols.offset)
         weight = turn.conj() * precision
-        gram = weight.unsqueeze(-1) * gram * turn.unsqueeze(-2)
-        return gram, weight * filtered, channels * (precision * noise).mean(2, keepdim=True)
-
-
-def _of(values: torch.Tensor, symbols: Symbols) -> torch.Tensor:
-    return values[min(symbols.detections, len(values) - 1)]
-
-
-def _check_evidence(evidence: torch.Tensor) -> None:
-    if is_eager(evidence) and (evidence.amax((1, 2)) < 0.1).any():
-        warnings.warn(
-            "these pilots alone cannot show a frequency offset, so a receiver with no iterations "
-            "removes none; it needs more pilot symbols than there are users",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+        likelihood = Likelihood(weight.unsqueeze(-1) * gram * turn.unsqueeze(-2), weight * filtered)
+        return likelihood, channels * (precision * noise).mean(2, keepdim=True)

@@ -1,5 +1,6 @@
 """The receiver for OFDM frames as a differentiable layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from dmatorch._core.checks import check_complex
+from dmatorch._core.checks import check_complex, is_eager
 from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import norm
 from dmatorch.receivers._batching import Problem
@@ -16,11 +17,13 @@ from dmatorch.receivers._layer import Receiver
 from dmatorch.receivers._loop import ChannelStep, alternate, least_squares
 from dmatorch.receivers._ofdm._frame import GridFrame, Settings
 from dmatorch.receivers._symbols import check_constellation
-from dmatorch.receivers.priors import Prior
+from dmatorch.receivers.priors import ArrayPrior, Prior
 from dmatorch.system import QAM, Constellation, ResourceGrid, Sensing
 
-# The detector's beliefs move ever less: left to converge, they would be too sure of themselves.
+# Expectation propagation takes ever smaller steps: left to converge, it is too sure of itself.
 _FIRST_STEP, _SLOWING = 0.35, 0.7
+
+Decoder = Callable[[torch.Tensor], torch.Tensor]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -34,7 +37,9 @@ class OFDMEstimate(Estimate):
         frequency_offset: `(..., U)` in turns a symbol; 0 unless it was estimated.
         noise_variance: `(...)`, as given or estimated.
         predicted_nmse: `(..., U)`, or None for a prior that gives no variance.
-        valid: `(...)`; also false where the pilots are too far apart for the frame's channel.
+        valid: `(...)`; also false where the pilots are too far apart for the frame's channel, and
+            where the frame contradicts the pilots or the constellation by more than its noise
+            explains, as it does under a frequency offset that was not found.
     """
 
     llrs: torch.Tensor
@@ -59,9 +64,10 @@ class OFDMReceiver(Receiver):
 
         y[k,t,i] = Σ_u s[u,k,t] · exp(2πj·ν_u·t) · Σ_n G[u,k,n] A[k,i,n] + noise
 
-    It starts from the pilots. Each iteration detects the data softly, by expectation propagation,
-    and fits the channels to them again. All of it is differentiable, and the parameters `damping`
-    and `caution` tune each iteration's detector.
+    It starts from the pilots. Each iteration detects the data softly, decodes them if it has a
+    decoder, and fits the channels to them again. The soft bits are exact for the estimated
+    channels where the users' symbols have up to 4,096 combinations. All of it is differentiable,
+    and the parameters `damping` and `caution` tune each iteration's detector.
 
     Args:
         beamformer: as for `DMAParafacReceiver`.
@@ -70,7 +76,8 @@ class OFDMReceiver(Receiver):
         constellation: that of the data, a `QAM` or a `PSK`.
         prior: the channel step for each user, as for `DMAParafacReceiver`. It allows M < N.
         frequency_offset: estimate each user's ν. It must lie within ±0.05 turn a symbol, and
-            within a third of a turn between symbols with pilots.
+            within a third of a turn between symbols with pilots. With no iterations, each user
+            needs more pilots than its channel takes.
         waveguide: the m `(N,)` that the prior is trained for.
         dma: a `DMA`, which turns the beamformer's F into the weights that the hardware applies.
 
@@ -96,9 +103,9 @@ class OFDMReceiver(Receiver):
     ) -> None:
         check_constellation(constellation, required=True)
         super().__init__(beamformer, prior, waveguide, dma)
-        self.grid, self.constellation = _checked(grid), constellation
         self.num_iterations = check_limit("num_iterations", num_iterations, "depth", minimum=0)
         self.frequency_offset = bool(frequency_offset)
+        self.grid, self.constellation = _checked(grid), constellation
         # A logit and a logarithm for each detection; the last one gives the soft bits.
         like = self.sensing.weights.real
         steps = [max(_FIRST_STEP * _SLOWING**i, 1e-4) for i in range(self.num_iterations + 1)]
@@ -112,12 +119,18 @@ class OFDMReceiver(Receiver):
         noise_variance: float | torch.Tensor | None = None,
         training_matrix: torch.Tensor | Sensing | None = None,
         grid: ResourceGrid | None = None,
+        decoder: Decoder | None = None,
         belief: Any = None,
     ) -> OFDMEstimate:
         """Estimate everything from frames `y (..., K, T, M)`.
 
         `noise_variance` is a number or one per frame; without it, it is estimated from each frame.
-        `training_matrix` and `grid` replace the layer's own for this call.
+        `training_matrix` and `grid` replace the layer's own for this call. `belief` is the last
+        frame's `estimate.belief`.
+
+        `decoder` maps the data's soft bits `(..., U, n)` to the same bits' posterior ones, in the
+        order and with the sign of `llrs[..., ~grid.mask, :].flatten(-2)`. It is called once in each
+        iteration, and the estimate's `llrs` are then ready for a last decoding.
         """
         grid = self.grid if grid is None else _checked(grid)
         size = (grid.num_subcarriers, grid.num_symbols)
@@ -125,12 +138,15 @@ class OFDMReceiver(Receiver):
             raise ValueError(
                 f"y (..., K, T, M) must have the grid's (K, T) = {size}, got {tuple(y.shape)}"
             )
+        if decoder is not None and not callable(decoder):
+            raise TypeError(f"decoder must be a function or a module, got {type(decoder).__name__}")
         return self._receive(
-            partial(self._solve, grid),
+            partial(self._solve, grid, decoder),
             y,
             training_matrix=training_matrix,
             noise_variance=noise_variance,
             belief=belief,
+            whole_batch=decoder is not None,
         )
 
     def extra_repr(self) -> str:
@@ -139,41 +155,66 @@ class OFDMReceiver(Receiver):
             f"constellation={self.constellation}, frequency_offset={self.frequency_offset}"
         )
 
-    def _solve(self, grid: ResourceGrid, problem: Problem) -> OFDMEstimate:
+    def _solve(self, grid: ResourceGrid, decoder: Decoder | None, problem: Problem) -> OFDMEstimate:
         settings = Settings(
             constellation=self.constellation,
-            has_prior=self.prior is not None,
             whole_band=_needs_whole_band(self.prior, grid),
             frequency_offset=self.frequency_offset,
             pilots_only=self.num_iterations == 0,
             damping=self.damping.sigmoid().to(problem.energy),
             caution=self.caution.exp().to(problem.energy),
+            decode=None if decoder is None else partial(_decode, decoder, problem.batch),
         )
         frame = GridFrame(problem, grid, settings)
+        num_steps = self.num_iterations + 1
         step: ChannelStep = least_squares
         if self.prior is not None:
-            num_steps = self.num_iterations + 1
-            step = self._prior_step(problem, frame.user_sensing, num_steps, grid.num_users)
-        posterior, symbols = alternate(frame, frame.start, step, self.num_iterations + 1)
-        detected = frame.detect(symbols, frame.remove(symbols), posterior)
-        G, predicted = frame.channels(posterior, detected)
+            active = frame.layout.is_active[frame.layout.span]
+            step = self._prior_step(problem, frame.user_sensing, num_steps, grid.num_users, active)
+        posterior, symbols = alternate(frame, frame.start, step, num_steps)
+        detection = frame.detect(symbols, frame.remove(symbols), posterior)
+        G = frame.channels(posterior)
+        valid, predicted = frame.assess(G, posterior, symbols, detection)
 
-        s = torch.where(frame.layout.is_data, detected.equalised, frame.layout.pilots)
-        sent = frame.turned(detected.mean, symbols.offset)
+        s = torch.where(frame.layout.is_data, detection.equalised.symbols, frame.layout.pilots)
+        sent = frame.turned(frame.soft_symbols(symbols, detection).mean, symbols.offset)
         model = sent @ problem.sensing.apply(G.transpose(0, 1)).permute(1, 2, 0, 3)
         return OFDMEstimate(
             effective_channel=G,
             symbols=s.movedim(3, 1),
-            llrs=frame.soft_bits(detected).movedim(3, 1),
+            llrs=frame.soft_bits(symbols, detection).movedim(3, 1),
             frequency_offset=symbols.offset,
             noise_variance=frame.noise,
             residual=norm(problem.y - model, 3) / problem.energy.sqrt(),
-            iterations=frame.found * self.num_iterations,
-            valid=frame.found,
+            iterations=valid * self.num_iterations,
+            valid=valid,
             predicted_nmse=predicted,
             belief=posterior.belief,
             paths=posterior.paths,
         )
+
+
+def _decode(decoder: Decoder, batch: torch.Size, llrs: torch.Tensor) -> torch.Tensor:
+    """A user's decoder on `llrs (B, U, n)`. It sees the caller's batch axes, and only numbers."""
+    if not llrs.numel():
+        return llrs
+    given = llrs.nan_to_num().reshape(*batch, *llrs.shape[1:])
+    answer = decoder(given.clone())
+    hint = "Sionna's LDPC decoders do with hard_out=False and return_infobits=False"
+    if not isinstance(answer, torch.Tensor):
+        raise TypeError(f"the decoder must return a tensor, got {type(answer).__name__}")
+    if answer.shape != given.shape:
+        raise ValueError(
+            f"the decoder must return the shape that it was given, {tuple(given.shape)}, with the "
+            f"soft bits of the whole code word, as {hint}; got {tuple(answer.shape)}"
+        )
+    eager = is_eager(answer)
+    only_bits = eager and answer.any() and ((answer == 0) | (answer == 1)).all()
+    if only_bits or not answer.is_floating_point():
+        raise ValueError(f"the decoder must return real LLRs and not decided bits, as {hint}")
+    if eager and answer.isnan().any():
+        raise ValueError("the decoder returned NaN for soft bits that were all finite")
+    return answer.to(llrs).clamp(-50, 50).reshape(llrs.shape)  # ±inf is certainty.
 
 
 def _checked(grid: object) -> ResourceGrid:
@@ -184,6 +225,8 @@ def _checked(grid: object) -> ResourceGrid:
 
 def _needs_whole_band(prior: nn.Module | None, grid: ResourceGrid) -> bool:
     """Whether a prior may be tied to the grid's K. Others do better without the empty edges."""
+    if isinstance(prior, ArrayPrior):
+        return prior.dma.frequencies is not None
     if isinstance(prior, Prior):
         return getattr(prior, "num_subcarriers", None) == grid.num_subcarriers
     return prior is not None

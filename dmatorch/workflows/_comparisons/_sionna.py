@@ -10,8 +10,7 @@ import torch
 from dmatorch._core.linalg import nonzero, power
 from dmatorch.analysis import bit_information
 from dmatorch.receivers import OFDMEstimate
-from dmatorch.system import QAM, ResourceGrid, Scenario, Sensing
-from dmatorch.system._code import LDPCCode
+from dmatorch.system import QAM, LDPCCode, ResourceGrid, Scenario, Sensing
 from dmatorch.system.channels import import_sionna
 
 _CPU = {"precision": "single", "device": "cpu"}
