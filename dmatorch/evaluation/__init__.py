@@ -8,7 +8,6 @@ from dmatorch.evaluation._setting import Method, Setting
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
-from dmatorch.analysis import Metric as Metric
 from dmatorch.evaluation._plots import COLOURS as COLOURS
 from dmatorch.evaluation._plots import DASHES as DASHES
 from dmatorch.evaluation._plots import LIMIT_STYLE as LIMIT_STYLE
@@ -19,6 +18,5 @@ from dmatorch.evaluation._plots import new_figure as new_figure
 from dmatorch.evaluation._plots import save_figure as save_figure
 from dmatorch.evaluation._ranks import join_ranks as join_ranks
 from dmatorch.evaluation._results import aligned as aligned
-from dmatorch.evaluation._scores import block_errors as block_errors
 
 __all__ = ["Method", "Results", "Setting", "Truth", "plot_sweep", "sweep"]
