@@ -104,6 +104,7 @@ class Objective:
                 training_matrix="chosen" if self.recipe.choose_states else None,
                 num_pilots=num_pilots_of(instants[0]),
                 code=self._code,
+                decoder=self._code,
                 generator=generator,
                 phase_error=self.recipe.phase_error,
             )
@@ -123,7 +124,12 @@ class Objective:
             raise ValueError(
                 f"a frame's {training} symbols leave no data in coherence = {coherence}"
             )
-        return rate_metrics(self.receiver.dma or self.data.dma, coherence)["net_rate"]
+        dma = self.receiver.dma or self.data.dma
+        for name in ("arc", "table"):  # The data pass through the same elements as the training.
+            limit = getattr(self.receiver.beamformer, name, None)
+            if limit is not None and getattr(dma, name) is None:
+                dma = dma.replace(**{name: limit})
+        return rate_metrics(dma, coherence)["net_rate"]
 
     def _position_bound(
         self, size: tuple[int, int], snr_db: Any, generator: torch.Generator

@@ -157,3 +157,26 @@ def test_training_for_net_rate_keeps_the_receiver_with_the_highest(tmp_path, cap
     module = ReceiverModule(tmp_path / "receiver.pt", loss="rate", snr_db=(-5, -5), coherence=40)
     # The frame's 20 symbols take half of 40, and a fiftieth of 1,000.
     assert validate(module, data)["val_net_rate"] == pytest.approx(best * 0.5 / 0.98, abs=1e-3)
+
+
+def test_the_net_rate_keeps_to_the_limits_of_the_beamformers_elements():
+    array = DMA((1, 4), waveguide=torch.ones(4) + 0j)
+    options = {"num_states": 6, "loss": "rate", "snr_db": (0, 0), "design": False}
+    by_option, by_array = (
+        validate(ReceiverModule(**options, **model), small_data(array=dma, num_validation_frames=8))
+        for model, dma in (({"bits": 1}, array), ({}, array.replace(bits=1)))
+    )
+    assert by_option["val_net_rate"] == pytest.approx(by_array["val_net_rate"], rel=1e-4)
+
+
+def test_with_a_code_the_decoder_is_in_the_loop_and_gradients_pass_it():
+    pytest.importorskip("sionna")
+    sizes = {"num_subcarriers": 8, "num_symbols": 8, "num_validation_frames": 8, "batch_size": 4}
+    options = {"num_states": 4, "loss": "bits", "snr_db": (0, 0)}
+    data, module = uplink(**sizes), ReceiverModule(**options, code_rate=0.5)
+    uncoded, coded = validate(ReceiverModule(**options), data), validate(module, data)
+    assert coded["val_nmse_db"] < uncoded["val_nmse_db"] - 0.3  # Decoded data serve as pilots.
+    start = module.receiver.beamformer.phases.detach().clone()
+    train(module, data, 2, None)
+    assert 0 < (module.receiver.beamformer.phases - start).abs().max() < 1
+    assert module.receiver.trained_for.link["code_rate"] == 0.5
