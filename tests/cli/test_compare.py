@@ -62,7 +62,7 @@ def test_the_main_command_answers_in_one_table_and_saves_the_best(tmp_path, caps
 def test_several_depths_give_the_error_against_depth(tmp_path):
     assert compare(tmp_path, "--shape 2 4 --iterations 8 1 --snr 0 --runs 200 --steps 5") == 0
     results = Results.from_csv(tmp_path / "results.csv")
-    stopped, converged, paper, ours = (results.column("nmse_db", x) for x in results.methods)
+    stopped, paper, ours, converged = (results.column("nmse_db", x) for x in results.methods)
     assert list(results.column("num_iterations", results.methods[0])) == [1, 8]
     assert stopped[0] > stopped[1] == pytest.approx(converged[1], abs=0.2)
     assert ours[1] == pytest.approx(ours[0], abs=0.02)

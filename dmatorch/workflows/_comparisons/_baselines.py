@@ -47,7 +47,7 @@ _ENOUGH_CHANNELS = 1000
 
 def compare_priors(bench: Bench) -> Comparison:
     """Other priors at the receiver's P, and the receivers without one at twice the least P."""
-    receiver, P = bench.receiver(), bench.num_states
+    receiver, P = bench.receiver(design=True), bench.num_states
     origin = "learned" if bench.given is None else "saved"
     ours, baselines, wanted = (
         f"{origin} receiver, P={P}",

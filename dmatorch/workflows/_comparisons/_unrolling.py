@@ -212,11 +212,11 @@ def _over_depth(bench: Bench, layers: dict[int, Any], levels: list[float]) -> Re
         points = layer.constellation
         receivers = {
             f"{_ALS} stopped at that depth": partial(als, max_iterations=depth, tolerance=0),
-            f"{_ALS} run to the end": als,
             "the paper's step unrolled": DMAParafacReceiver(
                 F, depth, rank_one=False, constellation=points
             ),
             "our layer": DMAParafacReceiver(F, depth, rank_one=True, constellation=points),
+            f"{_ALS} run to the end": als,
         }
         return [Method(f"{x}, {own}", one, training_matrix=F) for x, one in receivers.items()]
 
@@ -330,6 +330,8 @@ def _draw_over_snr(
 
 def _draw_over_depth(ax: Axes, results: Results, title: str, **legend: Any) -> None:
     styles = {x: {"linestyle": ":" if _RANDOM in x else "-"} for x in results.methods}
+    for name in (name for name in styles if name.startswith("our layer")):
+        styles[name]["color"] = COLOURS[2]  # As in the plot over the SNR.
     plot_sweep(results, ax=ax, styles=styles, legend=False)
     add_legend(ax, ax, **legend)
     ax.set_title(title, fontsize=10)
