@@ -244,7 +244,7 @@ def test_gradients_are_right_and_reach_every_parameter():
             for frame in (sound + step, sound - step, sound.requires_grad_())
         )
         slope = (torch.autograd.grad(here, sound)[0].conj() * step).real.sum()
-        assert float(slope) == pytest.approx(float(ahead - behind) / 2, rel=1e-4)
+        assert float(slope) == pytest.approx(float((ahead - behind).detach()) / 2, rel=1e-4)
         trained = OFDMReceiver(beamformer, layer.grid, 2, constellation=QAM(4))
         frames = torch.stack([y[0], y[1] * torch.nan])
         trained(frames, noise_variance=noise[0]).llrs.sigmoid().sum().backward()

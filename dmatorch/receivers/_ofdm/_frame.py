@@ -32,12 +32,10 @@ from dmatorch.receivers._ofdm._estimation import (
     misfit,
 )
 from dmatorch.receivers._ofdm._interpolation import Layout
-from dmatorch.receivers._ofdm._offset import refine_offset, search_offset
+from dmatorch.receivers._ofdm._offset import FIRST_SYMBOLS, refine_offset, search_offset
 from dmatorch.receivers.priors import Posterior
 from dmatorch.system import Constellation, ResourceGrid
 
-# Strong users hide weak ones until their own offsets are found.
-_OFFSET_SEARCHES = 3
 # Where interpolation misses a share of the signal, about this many times that share of the
 # subcarriers slip: they lock onto a channel that is turned by a symmetry of the constellation.
 # On 3GPP urban channels hardly any do below the second share, and all do past the third.
@@ -62,7 +60,7 @@ class Settings(NamedTuple):
     constellation: Constellation
     whole_band: bool
     frequency_offset: bool
-    pilots_only: bool
+    num_iterations: int
     damping: torch.Tensor
     caution: torch.Tensor
     decode: Callable[[torch.Tensor], torch.Tensor] | None
@@ -73,8 +71,8 @@ class Symbols(NamedTuple):
 
     mean: torch.Tensor  # the soft symbols, with the pilots in place
     offset: torch.Tensor  # (B, U)
-    offset_variance: torch.Tensor
-    fit: ChannelFit  # the channels that fit those two
+    offset_variance: torch.Tensor  # what the search left in doubt
+    fit: ChannelFit  # the channels that fit those symbols and offsets
     stand_ins: Gaussian  # EP's state
     extrinsic: torch.Tensor | None  # the LLRs that the decoder has added
     iteration: int
@@ -94,7 +92,8 @@ class GridFrame:
 
     def __init__(self, problem: Problem, grid: ResourceGrid, settings: Settings) -> None:
         y, sensing, U = problem.y, problem.sensing, grid.num_users
-        self._settings, self.layout = settings, Layout(grid, y, settings.whole_band)
+        self._settings = settings
+        self.layout = layout = Layout(grid, y, settings.whole_band)
         weights = sensing.weights
         weights = weights[..., self.layout.span, :, :] if sensing.per_subcarrier else weights
         weights = weights.repeat_interleave(U, 0) if sensing.batch_shape else weights
@@ -109,7 +108,7 @@ class GridFrame:
         self._estimator = ChannelEstimator(self._y, self.noise, self.layout, varying)
 
         offset = variance = self.noise.new_zeros(len(y), U)
-        if settings.frequency_offset and settings.pilots_only and not grid.shows_offsets:
+        if settings.frequency_offset and not settings.num_iterations and not grid.shows_offsets:
             raise ValueError(
                 "these pilots alone cannot show a frequency offset; give the receiver iterations, "
                 "so that it uses the data, or the grid more pilot symbols than it has users"
@@ -118,11 +117,9 @@ class GridFrame:
             offset, variance = self._find_offset(offset)
         self.start = self._from_pilots(offset, measure=True)._replace(offset_variance=variance)
         self._has_pilots = energy(y * (self.layout.pilots != 0).any(-1, keepdim=True), 3) > 0
-        between = self.layout.interpolated
-        missed = self._estimator.missed.detach().unsqueeze(1)
+        missed = self._estimator.missed.detach()[:, None, None]
         slips = (_SLIPS * missed * (missed / (missed + _HARMLESS)).square()).clamp_max(1)
-        self._slips = self.noise.new_zeros(y.shape[:2])
-        self._slips = self._slips.index_add(1, between, slips.expand(-1, len(between)))
+        self._slips = slips * y.real.new_zeros(y.shape[1], 1).index_fill(0, layout.interpolated, 1)
 
     def remove(self, symbols: Symbols) -> Observation:
         values = symbols.fit.channels[:, self.layout.shown].transpose(1, 2).flatten(0, 1)
@@ -132,7 +129,7 @@ class GridFrame:
         self, symbols: Symbols, observation: Observation, posterior: Posterior
     ) -> Symbols:
         layout, settings = self.layout, self._settings
-        detection = self.detect(symbols, observation, posterior)
+        detection = self.detect(symbols, posterior)
         damping = settings.damping[min(symbols.iteration, len(settings.damping) - 1)]
         soft = self.soft_symbols(symbols, detection)
         stand_ins = propagate(symbols.stand_ins, detection.equalised, soft, damping)
@@ -140,15 +137,15 @@ class GridFrame:
             symbols = self._decoded(symbols, detection, stand_ins)
             stand_ins = symbols.stand_ins
             soft = self._of_bits(self.soft_bits(symbols, detection) + symbols.extrinsic)
-        elif symbols.iteration >= len(settings.damping) - 1 - _JOINT_ITERATIONS:
+        elif symbols.iteration >= settings.num_iterations - _JOINT_ITERATIONS:
             soft = self._of_bits(self._joint_llrs(symbols, detection))
         mean, covariance = joint_moments(detection.likelihood, detection.equalised, soft)
 
         offset = symbols.offset
         if settings.frequency_offset:
             offset = refine_offset(offset, detection.likelihood, mean)
-            self._estimator.interpolate(self.turned(layout.pilots, offset))
-        turn = self._turn(offset).unsqueeze(-2)
+            self._estimator.interpolate(layout.pilots * self.turn(offset))
+        turn = self.turn(offset).unsqueeze(-2)
         kept = layout.over_data(soft.variance / detection.equalised.noise).squeeze(2)
         errors = SymbolErrors(
             covariance=(turn.mH * covariance.conj() * turn).sum(2),
@@ -156,14 +153,14 @@ class GridFrame:
             distortion=self._distortion(detection, soft),
             shrinkage=symbols.fit.channels - detection.channels,
         )
-        fit = self._estimator.fit(self.turned(mean, offset), errors)
+        fit = self._estimator.fit(mean * self.turn(offset), errors)
         return symbols._replace(
             mean=mean, offset=offset, fit=fit, stand_ins=stand_ins, iteration=symbols.iteration + 1
         )
 
-    def detect(self, symbols: Symbols, observation: Observation, posterior: Posterior) -> Detection:
+    def detect(self, symbols: Symbols, posterior: Posterior) -> Detection:
         """The symbols' likelihood and their linear estimates, given the channels of `posterior`."""
-        likelihood, channels = self._likelihood(symbols, observation, posterior)
+        likelihood, channels = self._likelihood(symbols, posterior)
         if self._settings.frequency_offset:  # An uncertain offset blurs symbols far from pilots.
             turns = symbols.offset_variance[:, None, None] * self.layout.lags.square().unsqueeze(-1)
             likelihood = blurred(likelihood, (math.tau**2 * turns).clamp_max(2))
@@ -181,9 +178,8 @@ class GridFrame:
     def soft_symbols(self, symbols: Symbols, detection: Detection) -> Gaussian:
         """Soft decisions on the linear estimates, with the pilots in place."""
         z, noise = detection.equalised
-        return self._with_pilots(
-            *self._settings.constellation.soft(z, noise, prior=symbols.extrinsic)
-        )
+        soft = self._settings.constellation.soft(z, noise, prior=symbols.extrinsic)
+        return self._with_pilots(*soft)
 
     def soft_bits(self, symbols: Symbols, detection: Detection) -> torch.Tensor:
         """The LLRs `(B, K, T, U, bits)` for a decoder, without what it has told the detector.
@@ -194,7 +190,7 @@ class GridFrame:
         if symbols.extrinsic is not None:
             llrs = llrs - symbols.extrinsic
         if len(self.layout.interpolated):
-            floor = (self._slips / 2).log()[..., None, None, None]
+            floor = (self._slips / 2).log()[..., None, None]
             one, zero = (torch.logaddexp(logsigmoid(sign * llrs), floor) for sign in (1, -1))
             llrs = one - zero
         return llrs * self.layout.is_data.unsqueeze(-1)
@@ -215,7 +211,7 @@ class GridFrame:
         noise, missed, U = self.noise, self._estimator.missed, G.shape[1]
         if min(y.shape[2:]) > U:  # Noise that was understated is no contradiction.
             noise = torch.maximum(noise, measure_noise(y, layout.active, U))
-        turn = self._turn(symbols.offset)
+        turn = self.turn(symbols.offset)
         # Poor interpolation excuses a misfit, unless only a fit could confirm the offsets.
         strict = self._settings.frequency_offset and symbols.iteration > 0
         excused = torch.zeros_like(missed) if strict else missed
@@ -225,7 +221,8 @@ class GridFrame:
             return valid, None
         level = power(G[:, :, layout.active]).mean((2, 3))
         # Uncertain decisions do not help in the U directions along the channels.
-        _, _, error, along = (part[:, layout.active].mean(1) for part in symbols.fit)
+        fit = symbols.fit
+        error, along = (part[:, layout.active].mean(1) for part in (fit.error, fit.error_along))
         share = min(U / y.shape[-1], 1)
         variance = posterior.variance.view_as(level) * error.lerp(along, share) / error
         if self._factors is None:  # A posterior mean lacks its error, and least squares holds it.
@@ -235,20 +232,13 @@ class GridFrame:
             expected = variance / nonzero(torch.maximum(level - variance, 0.05 * variance))
         # Subcarriers that slipped, or whose symbols are distorted, have wrong channels.
         distortion = self._distortion(detection, self.soft_symbols(symbols, detection))
-        wrong = torch.maximum(self._slips.unsqueeze(-1), distortion.clamp_max(0.5) / 2).sum(
-            1
-        ) / len(layout.active)
+        wrong = torch.maximum(self._slips, distortion.clamp_max(0.5) / 2)[:, layout.active].mean(1)
         turned = (math.tau**2 * layout.pilot_moment * symbols.offset_variance).clamp_max(2)
         return valid, expected + turned + torch.maximum(wrong, shown)
 
-    def turned(self, symbols: torch.Tensor, offset: torch.Tensor) -> torch.Tensor:
-        """`symbols` as they arrive under the frequency offsets `(B, U)`."""
-        if not self._settings.frequency_offset:
-            return symbols.expand(len(offset), -1, -1, -1)
-        return symbols * phase_ramp(offset, self._y.shape[2]).mT.unsqueeze(1)
-
-    def _turn(self, offset: torch.Tensor) -> torch.Tensor:
-        return self.turned(self._y.new_ones(1, 1, 1, 1), offset)
+    def turn(self, offset: torch.Tensor) -> torch.Tensor:
+        """The factor `(B, 1, T, U)` that the frequency offsets `(B, U)` put on the symbols."""
+        return phase_ramp(offset, self._y.shape[2]).mT.unsqueeze(1)
 
     def _joint_llrs(self, symbols: Symbols, detection: Detection) -> torch.Tensor:
         """The best posterior LLRs that are affordable."""
@@ -305,59 +295,59 @@ class GridFrame:
 
     def _from_pilots(self, offset: torch.Tensor, measure: bool = False) -> Symbols:
         mean = self.layout.pilots.expand(len(offset), -1, -1, -1)
-        self._estimator.interpolate(arriving := self.turned(mean, offset), measure=measure)
+        self._estimator.interpolate(arriving := mean * self.turn(offset), measure=measure)
         unknown = Gaussian(torch.zeros_like(mean), torch.ones_like(mean.real))
         return Symbols(mean, offset, 0 * offset, self._estimator.fit(arriving), unknown, None, 0)
 
+    @torch.no_grad()
     def _find_offset(self, offset: torch.Tensor) -> Gaussian:
         """Search on the pilots and the data; or on the pilots alone, and then refine on them."""
-        layout, settings = self.layout, self._settings
-        with torch.no_grad():
-            for _ in range(min(_OFFSET_SEARCHES, offset.shape[1])):
-                symbols = self._from_pilots(offset)
-                likelihood, _ = self._likelihood(symbols, self.remove(symbols), None)
-                # A pilot is evidence only as far as its channel was not fitted to it alone.
-                sent = self.turned(layout.pilots, offset)
-                leverage = (sent @ symbols.fit.inverse * sent.conj()).sum(-1, keepdim=True).real
-                evidence = (layout.pilots != 0) * (1 - leverage).clamp_min(0)
-                if not settings.pilots_only:
-                    evidence = evidence + layout.is_data
-                equalised = equalise(likelihood, symbols.stand_ins)
-                offset, variance = search_offset(
-                    offset, equalised, evidence, layout, settings.constellation
-                )
-        if not settings.pilots_only:
-            return Gaussian(offset, variance)
-        symbols = self._from_pilots(offset)
-        likelihood, _ = self._likelihood(symbols, self.remove(symbols), None)
-        return Gaussian(refine_offset(offset, likelihood, symbols.mean), variance)
+        layout, pilots_only = self.layout, self._settings.num_iterations == 0
+        constellation = self._settings.constellation
+        # Strong users hide weak ones, and pilots that span a long time cancel one another, until
+        # the offsets are roughly known.
+        for _ in range(min(offset.shape[1], 3) if layout.pilot_span <= FIRST_SYMBOLS else 3):
+            symbols = self._from_pilots(offset)
+            likelihood, _ = self._likelihood(symbols, None)
+            # A pilot is evidence only as far as its channel was not fitted to it alone.
+            sent = layout.pilots * self.turn(offset)
+            leverage = (sent @ symbols.fit.inverse * sent.conj()).sum(-1, keepdim=True).real
+            evidence = (layout.pilots != 0) * (1 - leverage).clamp_min(0)
+            evidence = evidence if pilots_only else evidence + layout.is_data
+            equalised = equalise(likelihood, symbols.stand_ins)
+            offset, variance = search_offset(offset, equalised, evidence, layout, constellation)
+        if pilots_only:
+            symbols = self._from_pilots(offset)
+            offset = refine_offset(offset, self._likelihood(symbols, None)[0], symbols.mean)
+        return Gaussian(offset, variance)
 
     def _likelihood(
-        self, symbols: Symbols, observation: Observation, posterior: Posterior | None
+        self, symbols: Symbols, posterior: Posterior | None
     ) -> tuple[Likelihood, torch.Tensor]:
-        """With the channels' error added to the noise; and the channels as far as it relies on
-        them."""
-        (fitted, inverse, entry_error, error), (values, variance) = symbols.fit, observation
-        users, noise = (len(fitted), 1, fitted.shape[2]), self.noise.view(-1, 1, 1, 1)
+        """With the channels' error as more noise; and the channels as far as it relies on them."""
+        fitted, inverse, entry_error, error = symbols.fit
+        active, noise = self.layout.active, self.noise.view(-1, 1, 1, 1)
         channels, share = fitted, torch.ones_like(self.noise)
         if posterior is not None and self._factors is None:
             seen = self.user_sensing.apply(posterior.mean)[:, self.layout.placed]
-            values = values[:, self.layout.placed]
-            dropped = power(values - seen)[:, self.layout.active].mean((1, 2)) / variance
-            passed = (1 - dropped).view(users)  # Below 0, the prior has dropped signal too.
-            channels = seen.unflatten(0, users[::2]).transpose(1, 2)
+            channels = seen.unflatten(0, symbols.offset.shape).transpose(1, 2)
+            # The share of the fit's noise that the prior passed; below 0, it dropped signal too.
+            dropped = power(fitted - channels)[:, active].mean((1, 3)) / entry_error[
+                :, active
+            ].mean(1)
+            passed = (1 - dropped).unsqueeze(1)
             share, error = passed.clamp_min(0).mean((1, 2)), error * passed.abs()
             error = error * _UNSMOOTHED ** (1 - passed.clamp(0, 1))
             entry_error = entry_error * passed.clamp_min(1e-2).square()
         shrink = james_stein(channels, entry_error)
         error = error * shrink.diagonal(dim1=-2, dim2=-1).real
-        sent = self.turned(symbols.mean, symbols.offset)
+        turn = self.turn(symbols.offset)
+        sent = symbols.mean * turn
         ls_gain, residual = (sent @ inverse).conj() * self.layout.is_data, self._y - sent @ fitted
         (gram, filtered), growth = leave_one_out(channels, self._y, sent, residual, ls_gain, share)
         gram = torch.einsum("bkua,bktac,bkvc->bktuv", shrink.conj(), gram, shrink)
         filtered, channels = filtered @ shrink.mH, shrink @ channels
         precision = 1 / (noise + growth * error.sum(-1)[..., None, None])
-        turn = self._turn(symbols.offset)
         weight = turn.conj() * precision
         likelihood = Likelihood(weight.unsqueeze(-1) * gram * turn.unsqueeze(-2), weight * filtered)
         return likelihood, channels * (precision * noise).mean(2, keepdim=True)

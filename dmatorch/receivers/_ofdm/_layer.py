@@ -138,8 +138,6 @@ class OFDMReceiver(Receiver):
             raise ValueError(
                 f"y (..., K, T, M) must have the grid's (K, T) = {size}, got {tuple(y.shape)}"
             )
-        if decoder is not None and not callable(decoder):
-            raise TypeError(f"decoder must be a function or a module, got {type(decoder).__name__}")
         return self._receive(
             partial(self._solve, grid, decoder),
             y,
@@ -160,7 +158,7 @@ class OFDMReceiver(Receiver):
             constellation=self.constellation,
             whole_band=_needs_whole_band(self.prior, grid),
             frequency_offset=self.frequency_offset,
-            pilots_only=self.num_iterations == 0,
+            num_iterations=self.num_iterations,
             damping=self.damping.sigmoid().to(problem.energy),
             caution=self.caution.exp().to(problem.energy),
             decode=None if decoder is None else partial(_decode, decoder, problem.batch),
@@ -172,12 +170,12 @@ class OFDMReceiver(Receiver):
             active = frame.layout.is_active[frame.layout.span]
             step = self._prior_step(problem, frame.user_sensing, num_steps, grid.num_users, active)
         posterior, symbols = alternate(frame, frame.start, step, num_steps)
-        detection = frame.detect(symbols, frame.remove(symbols), posterior)
+        detection = frame.detect(symbols, posterior)
         G = frame.channels(posterior)
         valid, predicted = frame.assess(G, posterior, symbols, detection)
 
         s = torch.where(frame.layout.is_data, detection.equalised.symbols, frame.layout.pilots)
-        sent = frame.turned(frame.soft_symbols(symbols, detection).mean, symbols.offset)
+        sent = frame.soft_symbols(symbols, detection).mean * frame.turn(symbols.offset)
         model = sent @ problem.sensing.apply(G.transpose(0, 1)).permute(1, 2, 0, 3)
         return OFDMEstimate(
             effective_channel=G,

@@ -15,7 +15,7 @@ _LARGEST_OFFSET = 0.06  # turns a symbol
 _ADDED_NOISE = 0.05
 _SEARCHED_SUBCARRIERS = 32
 # The first search takes this many symbols, and each later one so many times more.
-_FIRST_SYMBOLS, _WIDENING = 14, 4
+FIRST_SYMBOLS, _WIDENING = 14, 4
 
 
 def search_offset(
@@ -56,7 +56,7 @@ def search_offset(
 
     mean = variance = torch.zeros_like(offset)
     resolution = constellation.spacing / (2 * math.tau * constellation.peak)
-    reach, count = _LARGEST_OFFSET, min(_FIRST_SYMBOLS, T)
+    reach, count = _LARGEST_OFFSET, min(FIRST_SYMBOLS, T)
     while True:
         # Neighbouring candidates move the outermost point by at most half the points' spacing.
         half = math.ceil(reach * max(count, layout.pilot_span) / resolution)
