@@ -7,16 +7,21 @@ python experiments/tracking_study.py measure
 import argparse
 import math
 import random
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Generator
 
 import dmatorch
-from dmatorch import DMA, QAM
+from dmatorch import DMA, QAM, DMAParafacReceiver
 from dmatorch.analysis import run_link
-from dmatorch.receivers.priors import TrackingPrior
-from dmatorch.system.channels import ClusteredChannels, SionnaChannels
+from dmatorch.evaluation import Method, Results, Setting
+from dmatorch.receivers.priors import GeometricPrior, TrackingPrior
+from dmatorch.system.channels import ClusteredChannels, RecordedChannels, SionnaChannels
+from dmatorch.workflows._comparisons._bench import Bench
+from dmatorch.workflows._comparisons._options import Options
+from dmatorch.workflows._comparisons._tracking import LineUp
 
 _TRAINING_SEED, _TEST_SEED = 1, 2
 _GRADIENT_FRAMES = 8
@@ -56,7 +61,7 @@ def training_loss(prior: TrackingPrior, dice: random.Random, generator: Generato
         return torch.cat([first, dmatorch.choose_states(belief, dma, P)[1:]])
 
     values = run_link(
-        dmatorch.DMAParafacReceiver(own[0], 1, prior=prior, constellation=QAM(64)),
+        DMAParafacReceiver(own[0], 1, prior=prior, constellation=QAM(64)),
         dmatorch.Scenario(channels=ClusteredChannels(dma)).sequences_for(H, generator=generator),
         torch.tensor(dice.choices([0.0, 10.0, 10.0, 10.0, 10.0, 25.0], k=4)),
         metrics=("nmse_db", "predicted_nmse_db"),
@@ -98,14 +103,55 @@ def train(num_steps: int, out: str) -> None:
         torch.save(dict(prior.state_dict()), out)
 
 
+def measure(num_runs: int) -> None:
+    """Every method in five settings, and then what real links cost the tracker."""
+    source = SionnaChannels("umi", urban_array(), num_subcarriers=16)
+    options = {"channels": source, "sequence_length": 32, "num_runs": num_runs, "seed": _TEST_SEED}
+    line_up = LineUp(bench := Bench(Options.from_keywords(options)))
+
+    def show(methods: list[Method], setting: Setting, over: str, values: Any) -> Results:
+        results = bench.sweep(methods, over=over, values=values, setting=setting, batch_size=8)
+        for metric in ("nmse_db", "predicted_nmse_db"):
+            print(results.table(metric), flush=True)
+        return results
+
+    for speed, P in ((3, 4), (30, 8), (120, 8), (3, 2), (30, 4)):
+        print(f"{speed} km/h, {P} states")
+        setting = bench.setting(speed, num_states=P)
+        methods = [Method("chosen states", line_up.tracker(P), training_matrix="chosen")]
+        if (speed, P) not in ((3, 2), (30, 4)):
+            methods = line_up.methods(setting)
+        show(methods, setting, "snr_db", [10])
+
+    walking = bench.setting(3, num_states=4)
+    tracker, told = line_up.tracker(4), line_up.tracker(4)
+    told.prior.max_doppler = source.max_doppler
+    ours = Method("chosen states", tracker, training_matrix="chosen")
+    print("Told the speed, beside 32 random states without memory")
+    full = DMAParafacReceiver(source.dma.beamformer(32), 4, prior=GeometricPrior(source.dma), constellation=QAM(64))
+    results = show([replace(ours, receiver=told), Method("no memory", full, training_matrix="random", num_states=32)], walking, "snr_db", [10])
+    print(results.table("seconds"))
+    print("An unknown phase in each frame")
+    show([ours], replace(walking, scenario=replace(walking.scenario, frame_phase=True)), "snr_db", [10])
+    print("All paths change in frame 21")
+    H = source.sample_sequences(num_runs, 36, generator=torch.Generator().manual_seed(_TEST_SEED))
+    H = torch.cat([H[:, :20], H.roll(1, 0)[:, 20:]], 1)
+    blocked = replace(walking.scenario, channels=RecordedChannels(H, normalize=False))
+    frames = [1, 5, 9, 13, 20, 21, 25, 29, 33, 36]
+    show([ours], replace(walking, scenario=blocked, num_frames=36), "frame", frames)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=("train", "measure"))
     parser.add_argument("--steps", type=int, default=160)
+    parser.add_argument("--runs", type=int, default=32)
     parser.add_argument("--out", default="tracking.pt")
     args = parser.parse_args()
     if args.job == "train":
         train(args.steps, args.out)
+    else:
+        measure(args.runs)
 
 
 if __name__ == "__main__":
