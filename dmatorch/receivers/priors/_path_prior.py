@@ -138,13 +138,14 @@ class PathPrior(ArrayPrior):
         G, variance = G.index_add(0, with_rest, rest), variance.index_add(0, with_rest, of_rest)
 
         # Paths that were fitted to a diffuse channel claim a small error too, but right ones lie
-        # no further from the geometric estimate than its own error. The powers were fitted on
-        # sparse, clustered and mixed channels.
+        # no further from the geometric estimate than its own error. The odds are rounded from a
+        # fit to sparse, clustered and mixed channels.
         of_paths, apart = variance[unclear], power(G[unclear] - whole).mean((1, 2))
-        logs = [(x + torch.finfo(x.dtype).tiny ** 0.5).log() for x in (of_whole, apart, of_paths)]
-        trust = (4.5 * logs[0] - 3 * logs[1] - 1.5 * logs[2]).sigmoid() * (
-            answer.count[unclear] > 0
-        )
+        lost = ((answer.gains != 0) & ~answer.located).any(-1)[unclear]
+        tiny = torch.finfo(apart.dtype).tiny ** 0.5
+        logs = [(x + tiny).log() for x in (of_whole, apart, of_paths)]
+        odds = 2 * logs[0] - logs[1] - logs[2] - math.log(4) * lost
+        trust = odds.sigmoid() * (answer.count[unclear] > 0)
         mean = whole + trust[:, None, None] * (G[unclear] - whole)
         error = of_whole.lerp(of_paths, trust) + trust * (1 - trust) * apart / 2
         return G.index_copy(0, unclear, mean), variance.index_copy(0, unclear, error)

@@ -82,6 +82,9 @@ class PolarGrid:
         nearness = (curvatures[:, None] / seen.clamp_min(0.05)).clamp_max(2 * curvatures[-1])
         places = torch.stack(torch.broadcast_tensors(along, across, nearness), dim=-1)
         self.places = places.flatten(0, 1).to(matrices.real)
+        self._steps = model.steps - model.steps.min()
+        self._span = round(self._steps.max().item()) + 1
+        self._even = bool((self._steps - self._steps.round()).abs().max() < 0.05)
         self._skip = math.ceil(len(model.steps) / _NORM_SUBCARRIERS)
         self._energies = torch.stack([self._seen_energies(A) for A in matrices])
 
@@ -107,8 +110,9 @@ class PolarGrid:
         """
         parts = [self._shortlist(*piece) for piece in self._pieces(z, frames)]
         theta, explained = map(torch.cat, zip(*parts, strict=True))
-        dma, span = self.model.dma, (self.model.steps.max() - self.model.steps.min()).item() + 1
-        widths = theta.new_tensor([n * d for n, d in zip(self._shape, dma.spacing, strict=True)])
+        widths = theta.new_tensor(
+            [n * d for n, d in zip(self._shape, self.model.dma.spacing, strict=True)]
+        )
         picked, values = [], []
         for _ in range(_CANDIDATES):
             value, best = explained.max(-1)
@@ -116,7 +120,7 @@ class PolarGrid:
             values.append(value)
             beamwidths = ((theta - picked[-1])[..., :2] * widths.flip(0)).abs().amax(-1)
             later = ((theta - picked[0])[..., 3] + 0.5).remainder(1) - 0.5
-            explained = explained * ((beamwidths > 1.25) & (later.abs() * span < 1.5))
+            explained = explained * ((beamwidths > 1.25) & (later.abs() * self._span < 1.5))
         return self._from_centre(torch.cat(picked, 1)), torch.stack(values, 1)
 
     def _from_centre(self, theta: torch.Tensor) -> torch.Tensor:
@@ -127,6 +131,8 @@ class PolarGrid:
         further = (1 + curvature * twice).clamp_min(0.01).sqrt()
         if not math.isnan(self.model.step):
             turns = turns + twice / (1 + further) * (self.model.step / SPEED_OF_LIGHT)
+        if self._even:  # Starting a little early keeps a delay near 0 from being a turn late.
+            turns = (turns + 0.5 / self._span).remainder(1) - 0.5 / self._span
         return torch.cat(
             [(direction + curvature * centre) / further, curvature / further, turns], -1
         )
@@ -158,14 +164,11 @@ class PolarGrid:
 
     def _taps(self, tones: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """The correlations `(..., J)` of `tones (..., K)` with J delays, and those delays."""
-        steps = self.model.steps - self.model.steps.min()
-        # Unevenly spaced subcarriers are rounded to a finer grid.
-        fine = 1 if (steps - steps.round()).abs().max() < 0.05 else 8
-        count = _DELAYS * (round(steps.max().item()) + 1) if 3 in self.model.free else 1
+        fine = 1 if self._even else 8  # Uneven subcarriers are rounded to a finer grid.
+        count = _DELAYS * self._span if self._span > 1 else 1
         check_size("the search for delays", cells=tones.shape[:-1].numel(), delays=fine * count)
         spread = tones.new_zeros(*tones.shape[:-1], fine * count)
-        spread.index_add_(-1, (fine * steps).round().long().to(tones.device), tones)
-        # Starting a little before 0 keeps a delay near 0 from being reported a whole turn late.
+        spread.index_add_(-1, (fine * self._steps).round().long().to(tones.device), tones)
         bins = torch.arange(count, device=tones.device) - min(_DELAYS // 2, count - 1)
         return torch.fft.ifft(spread, norm="forward")[..., bins], bins.to(tones.real) / count
 
