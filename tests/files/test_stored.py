@@ -1,4 +1,4 @@
-"""The fixtures were written by the first release. Never write them again: add new ones."""
+"""The fixtures were written by earlier releases. Never write them again: add new ones."""
 
 from pathlib import Path
 
@@ -33,6 +33,19 @@ def test_a_result_of_version_2_opens(name):
         assert file.read("mask").tolist() == 2 * [[True, False, False]]
         bits = (file.read("llrs")[0, 0, :, 1:] > 0).flatten(0, 1)
         assert bits.tolist() == [[0, 0], [0, 1], [1, 0], [1, 1]]
+
+
+def test_results_of_version_3_open_with_their_paths_and_bits():
+    # One plane wave from 30° on a line, then a frame that was all zero.
+    with ArrayFile(FIXTURES / "result_v3.npz") as file:
+        assert (stored_kind(file, "r"), file.read("format_version", ndim=0)) == ("result", 3)
+        expected = [[np.pi / 6, np.nan], [np.nan, np.nan]]
+        np.testing.assert_allclose(file.read("path_azimuth"), expected, atol=0.01)
+        assert file.read("path_distance").isnan().all()
+    with ArrayFile(FIXTURES / "result_v3.mat") as file:
+        bits = file.read("bits").flatten().tolist()
+        assert bits == [place % 3 == 0 for place in range(26)]
+        assert (file.read("decoded", ndim=0), file.read("code_rate", ndim=0)) == (1, 0.5)
 
 
 @pytest.mark.parametrize("name", ["calibration_v1.npz", "calibration_v1.mat"])

@@ -163,7 +163,7 @@ def uplink(snr_db=15, users=2, **options):
 
 @pytest.mark.parametrize("snr_db", [-5, 5, 20, 40])
 @pytest.mark.parametrize(
-    "options", [{"users": 1}, {"users": 3, "power_spread_db": 20}, {"users": 6}]
+    "options", [{"users": 1}, {"users": 3, "power_spread_db": 20}, {"users": 6}, {"users": 8}]
 )
 def test_sound_ofdm_frames_are_not_doubted(snr_db, options):
     assert find_misfits(*uplink(snr_db, **options), constellation=QAM(16)) == []

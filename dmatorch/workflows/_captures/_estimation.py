@@ -31,7 +31,6 @@ from dmatorch.workflows._captures._noise import (
     Noise,
     Pilots,
     Sample,
-    best_noise,
     mean_power,
     of_frames,
     pilots_of,
@@ -277,7 +276,7 @@ def _receive(
     known = {"training_matrix": sensing, "noise_variance": job.noise_variance, "belief": belief}
     if isinstance(pilots, ResourceGrid):
         assert job.layer is not None
-        return job.layer(y, grid=pilots, **known, **({"decoder": job.code} if job.code else {}))
+        return job.layer(y, grid=pilots, decoder=job.code, **known)
     pilots = pilots.to(y) if pilots.ndim == 1 else pilots.to(y).where(usable[:, None], 1)
     if job.layer is not None:
         return job.layer(y, pilots, **known)
@@ -290,14 +289,16 @@ def _measure(sample: Sample, residual: torch.Tensor, job: Job) -> torch.Tensor:
     """`(3, B)`: each frame's SNR in dB and noise variance, NaN if its size cannot tell, and 1 if
     its estimate leaves much more than that noise."""
     y, sensing = sample.in_use(_NOISE_SUBCARRIERS)
-    noise, total = best_noise(y, sensing, sample.fit(y).left, job.noise_variance), mean_power(y)
+    noise, total = sample.noise(y, sensing, sample.fit(y).left, job.noise_variance), mean_power(y)
     variance = noise.variance.maximum(_ROUNDING * total)
     snr_db = 10 * (total / variance - 1).clamp_min(_ROUNDING).log10()
     # Whatever the empty subcarriers hold is in the residual too, and is no fault of the estimate.
     whole, used = energy(sample.frames, 3), energy(sample.frames[:, sample.band], 3)
     unexplained = residual.cpu().double().square() * whole - (whole - used)
     left = Noise(unexplained / len(sample.band) / y[0, 0].numel(), y[0].numel())
-    wrong = (left.share(noise, y) > GROSS) & (left.variance > max(left.chance(noise), 2) * variance)
+    wrong = (left.share(noise, y) > GROSS) & (
+        left.variance > max(left.chance(noise), 2 * sample.slack) * variance
+    )
     return torch.stack([snr_db, variance, wrong])
 
 

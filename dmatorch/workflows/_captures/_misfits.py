@@ -19,7 +19,6 @@ from dmatorch.workflows._captures._noise import (
     Noise,
     Pilots,
     Sample,
-    best_noise,
     mean_power,
     of_frames,
     of_subcarriers,
@@ -144,7 +143,7 @@ def diagnose(
     """The misfits of a `sample`, whose frames are those at `index` in the `estimate`."""
     y, sensing = sample.in_use(_CHECKED_SUBCARRIERS)
     fit, pilots = sample.fit(y), sample.pilots
-    noise = best_noise(y, sensing, fit.left, variance).floored(y)
+    noise = sample.noise(y, sensing, fit.left, variance).floored(y)
     if not noise.freedom:
         return []
     if isinstance(pilots, ResourceGrid) and (misfit := _check_band(sample, pilots, noise)):
@@ -153,7 +152,7 @@ def diagnose(
         return [misfit]  # The other checks would rest on a wrong noise level.
     w = fit.vector.conj().unsqueeze(-2) @ y  # The strongest user's samples, without its symbols.
     strong = fit.first.median() > 1  # A signal near the noise has no singular vector of its own.
-    found = [_check_matrix(w, sensing, noise) if strong else None]
+    found = [_check_matrix(w, sensing, noise, sample.slack) if strong else None]
     if isinstance(pilots, torch.Tensor):
         captured = energy(w, 3)
         signal = (captured - w[0].numel() * noise.variance).maximum(1e-3 * captured)
@@ -171,7 +170,7 @@ def diagnose(
         found.append(_check_grid_symbols(sample, pilots, constellation, noise))
     if variance is not None:
         stated = Noise(torch.full_like(noise.variance, variance)).floored(y)
-        if excess := noise.excess_db(stated) - stated.excess_db(noise):
+        if excess := noise.excess_db(stated) - stated.excess_db(noise, 1.5 * sample.slack):
             found.append(Misfit(f"the noise is {excess:+.1f} dB from --noise-variance", False))
     return [misfit for misfit in found if misfit]
 
@@ -228,10 +227,10 @@ def _gross(left: Noise, noise: Noise, y: torch.Tensor, limit: float = GROSS) -> 
     return bool(left.share(noise, y).median() > limit)
 
 
-def _check_matrix(w: torch.Tensor, sensing: Sensing, noise: Noise) -> Misfit | None:
+def _check_matrix(w: torch.Tensor, sensing: Sensing, noise: Noise, slack: float) -> Misfit | None:
     """How `w (B, K, 1, M)`, which should be channels through F plus `noise`, departs from F."""
     beside = outside(w, sensing)
-    if not (excess := beside.excess_db(noise)):
+    if not (excess := beside.excess_db(noise, 1.5 * slack)):
         return None
     seen = f"F leaves {excess:.1f} dB more of the signal than noise would"
     # As much again lies inside F's columns, and least squares magnifies it in G.

@@ -137,19 +137,28 @@ class Sample(NamedTuple):
             y if isinstance(self.pilots, ResourceGrid) else unfolded(y), self.rank + more
         )
 
+    @property
+    def slack(self) -> float:
+        """How far below the noise `fit` may leave it, since users under it take some along."""
+        (T, M), U = self.frames.shape[2:], self.rank
+        return T * M / max((T - U) * (M - U), 1) if isinstance(self.pilots, ResourceGrid) else 1
+
+    def noise(self, y: torch.Tensor, sensing: Sensing, left: Noise, stated: float | None) -> Noise:
+        """What a fit has `left`; failing that, what F leaves, or the `stated` variance, or NaN."""
+        if left.freedom and self.slack == 1:
+            return left
+        beside = outside(y, sensing)
+        if left.freedom:
+            variance = beside.variance.clamp(left.variance, self.slack * left.variance)
+            return Noise(variance, left.freedom)
+        if beside.freedom:
+            return beside
+        return Noise(torch.full_like(left.variance, stated or math.nan), _EXACT if stated else 0)
+
 
 def unfolded(y: torch.Tensor) -> torch.Tensor:
     """Frames `(B, K, T, M)` as `(B, 1, T, KM)`."""
     return y.transpose(1, 2).flatten(2).unsqueeze(1)
-
-
-def best_noise(y: torch.Tensor, sensing: Sensing, left: Noise, variance: float | None) -> Noise:
-    """What a fit has `left`; failing that, what F leaves, or the stated `variance`, or NaN."""
-    if left.freedom:
-        return left
-    if sensing.num_samples > sensing.num_elements:
-        return outside(y, sensing)
-    return Noise(torch.full_like(left.variance, variance or math.nan), _EXACT if variance else 0)
 
 
 def outside(x: torch.Tensor, sensing: Sensing) -> Noise:
