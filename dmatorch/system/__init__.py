@@ -29,7 +29,6 @@ from dmatorch.system._elements import Arc as Arc
 from dmatorch.system._elements import Elements as Elements
 from dmatorch.system._elements import Table as Table
 from dmatorch.system._elements import as_elements as as_elements
-from dmatorch.system._grid import Neighbours as Neighbours
 from dmatorch.system._grid import nearest_of as nearest_of
 from dmatorch.system._grid import subcarriers_of as subcarriers_of
 from dmatorch.system._paths import PathModel as PathModel
