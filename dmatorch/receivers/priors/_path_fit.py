@@ -186,11 +186,13 @@ class Samples:
         """Whether no wrong cell is likely to fit each path's samples as well; `(B, L)`.
 
         A random wave leaves at most the share x of n samples with the chance x^n. A path has only
-        the M samples at its own delay, or more if it squints, and shares them with its neighbours.
+        the M samples at its own delay, or more if it squints. It shares them with its neighbours,
+        each of which could have been any cell too.
         """
-        n = (self.y.shape[-1] / fit.focus - self._taken(fit)).clamp_min(0.1)
+        taken = self._taken(fit)
+        n = (self.y.shape[-1] / fit.focus - taken).clamp_min(0.1)
         surprise = n * (fit.explained / (n * self.clutter(fit))).log1p()
-        return surprise > math.log(len(grid.places)) + 3
+        return surprise > math.log(len(grid.places)) * taken / self.model.path_size + 3
 
     def _fit(
         self, theta: torch.Tensor, count: torch.Tensor, taper: torch.Tensor | float
