@@ -21,7 +21,6 @@ from dmatorch.cli._arguments import (
     seed,
     spacing,
 )
-from dmatorch.cli._channel_flags import add_channel_flags, read_channel_flags
 
 EXAMPLES = """examples:
   dmatorch compare --out runs/demo
@@ -67,15 +66,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     _add_frames(parser.add_argument_group("array and frames"))
     _add_uplink(parser.add_argument_group("an OFDM uplink, beside Sionna's receiver"))
     _add_motion(parser.add_argument_group("moving users"))
-    add_channel_flags(parser)
+    _add_file(parser.add_argument_group("channel file"))
 
 
 def run(args: argparse.Namespace) -> None:
     """Compare, and print the summary."""
     if args.model and args.channels:
         raise ValueError("give --model or --channels, not both")
-    if args.channels is None:
-        read_channel_flags(args)  # It refuses the flags that describe a file.
+    if args.channels is None and any(x for name, x in vars(args).items() if "channels_" in name):
+        raise ValueError("a --channels-... flag describes a file; give it with --channels")
     options = {
         name.removeprefix("channels_"): value
         for name, value in vars(args).items()
@@ -214,3 +213,18 @@ def _add_uplink(group: Any) -> None:
     ):
         add(flag, dest=name, type=finite_float, metavar=unit, help=text)
     add("--code-rate", type=positive_float, metavar="RATE", help="of the LDPC code (default: 0.5)")
+
+
+def _add_file(group: Any) -> None:
+    add = group.add_argument
+    add("--channels", metavar="FILE", help="channels H, as .npy, .npz or .mat")
+    text = "the variable, or struct.field (default: H, channels, channel or the only array)"
+    add("--channels-variable", metavar="NAME", help=text)
+    add(
+        "--channels-axes",
+        metavar="AXES",
+        help="the file's axis order: B frames (may repeat), K subcarriers, N elements "
+        "(default: BKN; DeepMIMO: BBNK; Sionna: BBBBNBK downlink, BBNBBBK uplink)",
+    )
+    add("--channels-column-first", **SHAPE, help="the file counts column first, as Sionna does")
+    add("--channels-bottom-up", **SHAPE, help="the file counts rows upwards, as DeepMIMO does")

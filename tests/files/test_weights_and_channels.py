@@ -1,11 +1,8 @@
-import argparse
-
 import numpy as np
 import pytest
 import torch
 from scipy.io import savemat
 
-from dmatorch.cli._channel_flags import add_channel_flags, read_channel_flags
 from dmatorch.files import read_channels, read_weights, write_channels
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -92,18 +89,6 @@ def test_one_frame_from_matlab_needs_its_axes(tmp_path):
 def test_doubtful_channels(npy, stored, options, cause):
     with pytest.raises(ValueError, match=cause):
         read_channels(npy(stored), **options)
-
-
-def test_channel_flags(npy, capsys):
-    parser = argparse.ArgumentParser()
-    add_channel_flags(parser)
-    assert read_channel_flags(parser.parse_args([])) is None
-    with pytest.raises(ValueError, match="give it with --channels"):
-        read_channel_flags(parser.parse_args(["--channels-axes", "NKB"]))
-    path = npy(np.concatenate([H, 0 * H[:3]]).T)
-    args = parser.parse_args(["--channels", str(path), "--channels-axes", "NKB"])
-    np.testing.assert_array_equal(read_channel_flags(args), H)
-    assert "skipped: 3" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
