@@ -10,7 +10,7 @@ from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import power
 from dmatorch.receivers.priors._array_prior import ArrayPrior
 from dmatorch.receivers.priors._geometric import GeometricPrior
-from dmatorch.receivers.priors._path_fit import Samples
+from dmatorch.receivers.priors._path_fit import PathFit, Samples
 from dmatorch.receivers.priors._path_search import PolarGrid
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._view import View
@@ -20,6 +20,7 @@ from dmatorch.system.hardware import DMA
 _MOST_PATHS = 64
 _ROUNDING = 8  # The least noise that paths are fitted down to, in units of the dtype's precision.
 _REST_STEPS, _EARLY_REST_STEPS = 6, 2  # Of the geometric prior, in the last iteration and before.
+_MOST_RISK = 128
 _APART = 0.25  # The squared correlation below which two paths' waves are not of one cluster.
 
 
@@ -195,11 +196,7 @@ def _solve(samples: Samples, start: _State, context: PriorContext, m: torch.Tens
     else:  # The symbols need no more than a count of the unknowns.
         variance = samples.noise * model.path_size * count / samples.size * m.square().mean()
 
-    waves = model.dma.steering(*fit.theta.detach()[..., :3].unbind(-1))
-    waves = waves[:, :, waves.shape[2] // 2] * fit.there.unsqueeze(-1)
-    crowded = (power(waves @ waves.mH).triu(1) > _APART * waves.shape[-1] ** 2).any(-1)
     located, has_rest = samples.located(fit, start.grid), samples.has_rest(fit)
-    doubtful = fit.there & (crowded | ~located | (fit.explained < 2 * samples.threshold))
     full = fit._replace(information=covariance.detach()).padded(theta.shape[1])
     return _Answer(
         full.theta,
@@ -210,8 +207,22 @@ def _solve(samples: Samples, start: _State, context: PriorContext, m: torch.Tens
         model.channel(fit.theta, fit.gains),
         variance,
         has_rest,
-        (count > 0) & ~has_rest & ~doubtful.any(-1),
+        (count > 0) & ~has_rest & _stand_alone(samples, fit, located),
     )
+
+
+def _stand_alone(samples: Samples, fit: PathFit, located: torch.Tensor) -> torch.Tensor:
+    """Whether the paths `(B,)` risk less error than a geometric estimate would have anyway.
+
+    In noise variances, a path that may lie elsewhere risks all its energy. One that is weak, or in
+    another's beam, hints at a cluster of which about two thresholds are still hidden.
+    """
+    dma, hidden = samples.model.dma, 2 * samples.threshold
+    waves = dma.steering(*fit.theta.detach()[..., :3].unbind(-1))
+    waves = waves[:, :, waves.shape[2] // 2] * fit.there.unsqueeze(-1)
+    in_beam = (power(waves @ waves.mH).triu(1) > _APART * dma.num_elements**2).any(-1)
+    risks = (hidden * (in_beam | (fit.explained < hidden))).where(located, fit.explained)
+    return (risks * fit.there).sum(-1) < min(dma.num_elements / 2, _MOST_RISK)
 
 
 class PolarSOMPPrior(ArrayPrior):
