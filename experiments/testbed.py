@@ -120,7 +120,8 @@ def faults(captures: int, generator: torch.Generator) -> None:
             counts = [0, 0, 0]
             for _ in range(captures):
                 F = designs.random_phases(32, N, generator=generator)
-                y = fault(dmatorch.transmit(*SCENARIO.draw(20, generator=generator), F))
+                H, m, s = SCENARIO.draw(20, generator=generator)
+                y = fault(dmatorch.transmit(H, m, s, F))
                 noise = torch.randn(y.shape, dtype=y.dtype, generator=generator)
                 y = y + noise * dmatorch.nominal_noise_variance(snr_db, N) ** 0.5
                 result = estimate_capture(y, F, ONE, constellation=QAM(16))

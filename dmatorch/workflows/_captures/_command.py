@@ -45,7 +45,7 @@ def estimate_file(args: Namespace) -> str:
             dma = as_dma(dma, waveguide=m)
         if saved is not None:
             saved = _on_this_unit(saved, dma, m)
-            dma = dma or saved.dma
+            dma = dma or getattr(saved, "dma", None)
         if dma is not None:
             F = replace(F, chain_noise=1.0, element_noise=0.0)  # The array adds its own noise.
         elif F.element_noise and m is not None and m.ndim == 1:
@@ -128,7 +128,7 @@ def _prior(args: Namespace, N: int, dma: DMA | None, m: torch.Tensor | None) -> 
     if args.prior == "paths" and m is None and array.waveguide is None:
         raise ValueError("--prior paths needs m, from --array, --waveguide or --pitch")
     options = {} if args.max_doppler is None else {"max_doppler": args.max_doppler}
-    return BUILT_IN[args.prior](as_dma(array, waveguide=m), **options)  # type: ignore[arg-type]
+    return BUILT_IN[args.prior](as_dma(array, waveguide=m), **options)
 
 
 def _on_this_unit(saved: Receiver, dma: DMA | None, m: torch.Tensor | None) -> Receiver:

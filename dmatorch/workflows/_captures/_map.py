@@ -1,5 +1,7 @@
 """A map of the paths that were found in a capture."""
 
+from typing import Any
+
 import torch
 from matplotlib.figure import Figure
 
@@ -23,7 +25,8 @@ def plot_paths(paths: Paths) -> Figure:
     reach = 1.2 * float((radius + error)[known].max()) if known.any() else 1.0
     strongest = (torch.arange(L, device="cpu") == 0).expand_as(known)
     for name, chosen, colour in (("other paths", ~strongest, 0), ("strongest path", strongest, 1)):
-        style, there = {"color": COLOURS[colour], "linewidth": 0.8}, chosen & azimuth.isfinite()
+        style: dict[str, Any] = {"color": COLOURS[colour], "linewidth": 0.8}
+        there = chosen & azimuth.isfinite()
         # A path of unknown distance is a ray, and any other a bar along that ray.
         ray, bar = there & ~known, there & known
         for lines, ends, dashes in (
