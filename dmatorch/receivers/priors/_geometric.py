@@ -95,7 +95,7 @@ class _Frames(NamedTuple):
 
 
 class _State(NamedTuple):
-    context: PriorContext
+    training_matrix: torch.Tensor
     link: _Link
     frames: _Frames
     maps: LogVariances
@@ -138,7 +138,7 @@ class GeometricPrior(ArrayPrior):
     def posterior(self, context: PriorContext) -> Posterior:
         last: _State | None = context.state
         view = self._view(context)
-        if last is not None and context.training_matrix is last.context.training_matrix:
+        if last is not None and context.training_matrix is last.training_matrix:
             link = last.link
             view, changed = _since(last.frames.view, view)
         else:
@@ -162,16 +162,16 @@ class GeometricPrior(ArrayPrior):
         H, added = link.plain.complete(
             modes.channel(solution), modes.observation, frames.noise, modes.unfitted(solution)
         )
-        error = torch.minimum(
-            modes.error(new, plain_error) + added, 2 * link.plain.error(frames.noise)
-        )
+        error = modes.error(new, plain_error) + added
+        error = torch.minimum(error, 2 * link.plain.error(frames.noise))
         error = error * (-_AIMED_GAIN * link.plain.alignment(H, error)).exp()
         if link.band is not None and frames.wide is not None:
             H, error = link.band.blended(H, error, frames.wide)
         if link.exact is not None:
             H, added = link.exact.complete(H, view.y, view.noise, torch.ones_like(error))
             error = error + added
-        return view.posterior(H, error, _State(context, link, frames, new, solution))
+        state = _State(context.training_matrix, link, frames, new, solution)
+        return view.posterior(H, error, state)
 
     def _link(self, view: View) -> _Link:
         band = Band(self.dma, view) if view.sensing.per_subcarrier else None

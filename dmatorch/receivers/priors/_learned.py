@@ -140,10 +140,8 @@ class LearnedPrior(FittedPrior):
             power(analysis @ observation).mean(-1),
             context.noise_variance,
         )
-        variances, directions = (
-            variances / level.square(),
-            directions * math.sqrt(self.num_elements),
-        )
+        variances = variances / level.square()
+        directions = directions * math.sqrt(self.num_elements)
         if K <= R:
             fit = grid_fit(model, delays, directions, variances)
             return fit._replace(mean=fit.mean * ramp)

@@ -21,7 +21,7 @@ _PROFILE_STEPS = 3
 
 
 class ModeSolution(NamedTuple):
-    """The model under one maps; C is a group's covariance in the samples, with the noise."""
+    """The model under one set of maps; C is a group's covariance in the samples, with the noise."""
 
     variances: torch.Tensor  # (B, R, rows, columns)
     weights: torch.Tensor  # (B, R, Q): the same on the nodes, with the diffuse part
@@ -90,13 +90,7 @@ class ModeModel:
         """What the network is told of each group and of the link, all of order 1."""
         (B, K, M), grid = self.observation.shape, self.dictionary.grid
         noise, received = self.noise.unsqueeze(-1), self._received + 1e-3 * self.noise[:, None]
-        sizes = [
-            K / 8,
-            M / 16,
-            M / math.prod(grid.shape),
-            self._size[0] / 16,
-            self._size[1] / 16,
-        ]
+        sizes = [K / 8, M / 16, M / math.prod(grid.shape), *(size / 16 for size in self._size)]
         fixed = [*(math.log(min(size, 32)) / 2 for size in sizes), 2 / (1 + min(iteration, 5))]
         varying = [
             (self.levels / noise).log().clamp_max(18) / 4 - 1,

@@ -1,16 +1,27 @@
-"""Random links of every kind that `GeometricPrior` should serve: arrays, channels and states."""
+"""Make the weights that `GeometricPrior` comes with, from the built-in channel models alone.
 
+    python experiments/pretrain.py --out geometric.pt
+
+Each step draws a new link: an array, its channels, its states and an SNR. The default run takes
+about half an hour on one core. To ship the result, copy it to dmatorch/receivers/priors/.
+"""
+
+import argparse
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import torch
+from tqdm.auto import tqdm
 
+from dmatorch import DMA, nmse
 from dmatorch._core.linalg import phase_ramp, unit_power
-from dmatorch.system import Frames, Sensing, random_waveguide
+from dmatorch._core.random import Stream, generator_for
+from dmatorch.receivers.priors import GeometricPrior, Posterior, PriorContext
+from dmatorch.system import Frames, Sensing, random_waveguide, simulate
 from dmatorch.system.channels import ClusteredChannels, IIDChannels, steering_vector
 from dmatorch.system.designs import dft_phases, lorentzian
-from dmatorch.system.hardware import DMA
 
 Option = TypeVar("Option")
 Shape = tuple[int, int]
@@ -18,14 +29,13 @@ Spacing = tuple[float, float]
 
 _MOST_SAMPLES = 64  # Beyond this, a step is slow and teaches nothing new.
 _MOST_PATHS = 24
+_DEPTHS = (3, 4, 4, 4, 4, 6)  # Taken in turn, so that a deeper layer still gains.
 
 
 class Link(NamedTuple):
     """One array with its states, and frames of one pilot at an SNR for each."""
 
-    shape: Shape
-    spacing: Spacing
-    waveguide: torch.Tensor
+    geometry: DMA
     sensing: Sensing
     frames: Frames
     snr_db: torch.Tensor
@@ -90,7 +100,9 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
     # One pilot stands for a whole frame, whose ten symbols would gain 10 dB.
     snr_db = dice.uniform(5, 62) if dice.chance(0.6 if full else 0.15) else dice.uniform(6, 36)
     frames = Frames(H, m.expand(B, N), H.new_ones(B, 1))
-    return Link(shape, spacing, m, sensing, frames, snr_db + dice.uniform(-2, 2, B))
+    # These waves neither squint nor curve, and the network never sees that they could.
+    geometry = DMA(shape, spacing=spacing, waveguide=m, carrier_frequency=1e12)
+    return Link(geometry, sensing, frames, snr_db + dice.uniform(-2, 2, B))
 
 
 def _array(dice: _Dice) -> tuple[Shape, Spacing]:
@@ -175,3 +187,101 @@ def _states(dice: _Dice, shape: Shape, spacing: Spacing, m: torch.Tensor, P: int
         aims = mixing * strengths[:count] ** dice.uniform(0, 0.5) @ beams[:count].conj()
         phases = aims.angle() + dice.scale(0.05, 0.8) * dice.normal(P, N)
     return lorentzian(phases)
+
+
+def pretrain(seed: int, num_steps: int, batch_size: int, learning_rate: float) -> torch.nn.Module:
+    """The prior's networks, trained from random weights."""
+    prior = GeometricPrior((1, 1))
+    networks, generator = prior.networks, generator_for(seed, Stream.SET_UP)
+    for network in networks:
+        network.initialise(generator)  # type: ignore[operator]
+    hidden = [p for name, p in networks.named_parameters() if p.ndim == 2 and "output" not in name]
+    others = [p for name, p in networks.named_parameters() if p.ndim == 1 or "output" in name]
+    adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=0.0, fused=True)
+    momenta = [torch.zeros_like(weight) for weight in hidden]
+    average = 0.0
+    with tqdm(range(num_steps), desc="Training", unit="step", mininterval=1) as bar:
+        for step in bar:
+            generator = generator_for(seed, Stream.TRAINING_FRAMES, step)
+            link = draw_link(batch_size, generator)
+            loss, nmse_db = _loss(prior, link, _DEPTHS[step % len(_DEPTHS)], generator)
+            networks.zero_grad()
+            loss.backward()
+            size = torch.nn.utils.clip_grad_norm_(networks.parameters(), 4.0)
+            share = min((step + 1) / 60, 1 - step / num_steps)
+            if size.isfinite():
+                adam.param_groups[0]["lr"] = share * learning_rate
+                adam.step()
+                _muon_step(hidden, momenta, share * learning_rate)
+                average += (nmse_db - average) / min(step + 1, 500)
+            bar.set_postfix_str(f"NMSE {average:.2f} dB", refresh=False)
+    return networks
+
+
+@torch.no_grad()
+def _muon_step(weights: list[torch.nn.Parameter], momenta: list[torch.Tensor], rate: float) -> None:
+    """Step along orthogonalised momenta. PyTorch's Muon does so in bfloat16, slowly on a CPU."""
+    for weight, momentum in zip(weights, momenta, strict=True):
+        assert weight.grad is not None
+        update = weight.grad.lerp(momentum.lerp_(weight.grad, 0.05), 0.95)
+        update = update / (update.norm() + 1e-12)
+        for _ in range(5):
+            gram = update @ update.mT
+            update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+        weight.mul_(1 - 0.02 * rate).sub_(update, alpha=0.2 * rate * max(weight.shape) ** 0.5)
+
+
+def _loss(
+    prior: GeometricPrior, link: Link, depth: int, generator: torch.Generator
+) -> tuple[torch.Tensor, float]:
+    """The NMSE in dB over the iterations, later ones counting more; and that of the last."""
+    prior.dma = link.geometry
+    G, total, weights = link.frames.effective_channel, torch.zeros(()), 0.0
+    for iteration, posterior in enumerate(_posteriors(prior, link, depth, generator)):
+        assert posterior.variance is not None
+        errors = nmse(posterior.mean, G)
+        # Easy frames count a little on their own, or the hard ones would drown them.
+        level = 10 * errors.mean().log10()
+        loss = 0.8 * level + 2 * errors.log10().mean()
+        # Least where the predicted error is the expected one.
+        ratio = (posterior.mean.detach() - G).abs().square().mean((1, 2)) / posterior.variance
+        loss = loss + 0.3 * (ratio - ratio.log()).mean()
+        weight = math.pow(2.0, min(iteration, 3))
+        total, weights = total + weight * loss, weights + weight
+    return total / weights, level.item()
+
+
+def _posteriors(
+    prior: GeometricPrior, link: Link, depth: int, generator: torch.Generator
+) -> Iterator[Posterior]:
+    """The prior's answer in each iteration, to frames that are a single pilot."""
+    y, variance = simulate(link.frames, link.sensing, link.snr_db, generator=generator)
+    observation, matrix, last = y.squeeze(-2), link.sensing.matrix, None
+    for iteration in range(depth):
+        context = PriorContext(
+            observation=observation,
+            training_matrix=matrix,
+            noise_variance=variance,
+            previous=None if last is None else last.mean,
+            iteration=iteration,
+            per_subcarrier=link.sensing.per_subcarrier,
+            state=None if last is None else last.state,
+        )
+        yield (last := prior(context))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, required=True, help="a new file for the weights")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--steps", type=int, default=12_000, help="how many links to train on")
+    parser.add_argument("--batch-size", type=int, default=10, help="frames of 128 elements")
+    parser.add_argument("--learning-rate", type=float, default=0.0025, help="at its peak")
+    args = parser.parse_args(arguments)
+    with args.out.open("xb") as file:
+        networks = pretrain(args.seed, args.steps, args.batch_size, args.learning_rate)
+        torch.save({"state": dict(networks.state_dict())}, file)
+
+
+if __name__ == "__main__":
+    main()
