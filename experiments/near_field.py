@@ -1,6 +1,6 @@
 """Measure `PathPrior` against its bound and tuned baselines: the figures of results/near-field.md.
 
-python experiments/near_field.py accuracy|diffuse|locating|memory [--frames 128]
+python experiments/near_field.py accuracy|baselines|diffuse|locating|memory [--frames 128]
 """
 
 import argparse
@@ -19,7 +19,7 @@ from dmatorch.receivers.priors import GeometricPrior, PathPrior, PolarSOMPPrior,
 from dmatorch.system import DMA, SPEED_OF_LIGHT, Paths, designs, nominal_noise_variance
 
 QAM = dmatorch.QAM(64)
-SNR_DB, SYMBOLS, TUNING_FRAMES = 10, 10, 8
+SNR_DB, SYMBOLS, TUNING_FRAMES = 10, 10, 3
 Layer = tuple[int, Callable[[DMA], torch.nn.Module]]  # A depth, and what makes the prior.
 
 
@@ -105,23 +105,32 @@ def locate(link: Link, paths: Paths) -> str:
 
 
 def accuracy(frames: int) -> None:
-    """Four paths on a line. Each baseline takes the best of its settings on other frames."""
-    somp = [(n, oversampling) for n in (4, 8, 16) for oversampling in (2, 4)]
-    baselines: dict[str, list[Layer]] = {
-        "GeometricPrior": [(depth, GeometricPrior) for depth in (4, 8)],
-        "SBL": [(1, partial(SBLPrior, num_iterations=n)) for n in (8, 16, 32)],
-        "polar SOMP": [
-            (1, partial(PolarSOMPPrior, num_iterations=n, oversampling=o)) for n, o in somp
-        ],
-    }
+    """Four paths on a line, against the bound."""
     dma, paths = line(), four_paths(frames, seeded(100))
     for P in (32, 8):
         F = designs.random_phases(P, dma.num_elements, generator=seeded(101))
         link = send(dma, paths.channel(dma), F, seeded(102))
-        print(f"{P} states, PathPrior: {locate(link, paths)}", flush=True)
+        print(f"{P} states: {locate(link, paths)}", flush=True)
+
+
+def baselines(frames: int) -> None:
+    """The same line. SBL and SOMP take the best of their settings on other frames."""
+    somp = [partial(PolarSOMPPrior, oversampling=factor) for factor in (2, 4)]
+    methods: dict[str, list[Layer]] = {
+        "PathPrior": [(4, PathPrior)],
+        "GeometricPrior": [(6, GeometricPrior)],
+        "SBL": [(1, partial(SBLPrior, num_iterations=n)) for n in (8, 16, 32)],
+        "polar SOMP": [(1, partial(make, num_iterations=n)) for make in somp for n in (4, 8, 16)],
+    }
+    dma = line()
+    for P in (32, 8):
+        F = designs.random_phases(P, dma.num_elements, generator=seeded(101))
+        link = send(dma, four_paths(frames, seeded(114)).channel(dma), F, seeded(115))
         tuning = send(dma, four_paths(TUNING_FRAMES, seeded(103)).channel(dma), F, seeded(104))
-        for name, layers in baselines.items():
-            best = min(layers, key=lambda layer: receive(tuning, layer)[1])
+        for name, layers in methods.items():
+            best = (
+                layers[0] if len(layers) == 1 else min(layers, key=lambda x: receive(tuning, x)[1])
+            )
             _, error, spent = receive(link, best)
             setting = getattr(best[1], "keywords", f"depth {best[0]}")
             print(f"{P} states, {name} {setting}: {error:.1f} dB, {spent:.0f} ms", flush=True)
@@ -177,7 +186,7 @@ def memory(frames: int) -> None:
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (accuracy, diffuse, locating, memory)}
+    studies = {study.__name__: study for study in (accuracy, baselines, diffuse, locating, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--frames", type=int, default=128)

@@ -18,10 +18,10 @@ _RIVAL = 0.5  # A cell that explains this share of what the best does may hold t
 
 
 class PathFit(NamedTuple):
-    """Each frame's first `count (B,)` rows of `theta (B, L, 4)`, with the gains that fit best."""
+    """Each frame's first `counts (B,)` rows of `theta (B, L, 4)`, with the gains that fit best."""
 
     theta: torch.Tensor
-    count: torch.Tensor
+    counts: torch.Tensor
     gains: torch.Tensor  # (B, L), 0 beyond the count
     residual: torch.Tensor  # (B, K, M)
     cost: torch.Tensor  # (B,), in noise variances
@@ -33,7 +33,7 @@ class PathFit(NamedTuple):
     @property
     def there(self) -> torch.Tensor:
         """Which rows `(B, L)` are paths."""
-        return _first(self.count, self.theta.shape[1])
+        return _first(self.counts, self.theta.shape[1])
 
     def padded(self, length: int) -> "PathFit":
         """With empty rows up to L = `length`."""
@@ -114,8 +114,8 @@ class Samples:
         if not len(frames := (crowded & fit.there).any(-1).nonzero().flatten()):
             return fit
         old = fit.of(frames)
-        new = self[frames].find(old.theta, torch.zeros_like(old.count), grid, thorough=True)
-        better = new.cost - old.cost < self.threshold * (old.count - new.count)
+        new = self[frames].find(old.theta, torch.zeros_like(old.counts), grid, thorough=True)
+        better = new.cost - old.cost < self.threshold * (old.counts - new.counts)
         return fit.updated(frames[better], new.of(better))
 
     def without_common_beam(self) -> Self:
@@ -231,15 +231,15 @@ class Samples:
     def _grow(self, fit: PathFit, grid: PolarGrid, thorough: bool) -> PathFit:
         """Add paths for as long as each explains more than noise could."""
         most = min(fit.theta.shape[1], max(1, int(self.size / (2 * self.model.path_size))))
-        frames = ((fit.count < most) & (self.has_rest(fit) | thorough)).nonzero().flatten()
+        frames = ((fit.counts < most) & (self.has_rest(fit) | thorough)).nonzero().flatten()
         while len(frames):
             path, worth = replace(self[frames], y=fit.residual[frames])._next_path(grid)
             if not len(frames := frames[worth]):
                 break
-            samples, theta, count = self[frames], fit.theta[frames], fit.count[frames]
+            samples, theta, count = self[frames], fit.theta[frames], fit.counts[frames]
             theta[torch.arange(len(frames), device=frames.device), count] = path[worth]
             new = samples.refine(theta, count + 1, enough=8)
-            going = (new.count < most) & (fit.cost[frames] - new.cost > self.threshold / 2)
+            going = (new.counts < most) & (fit.cost[frames] - new.cost > self.threshold / 2)
             fit = fit.updated(frames, new)
             frames = frames[going & (samples.has_rest(new) | thorough)]
         return fit
@@ -266,13 +266,13 @@ class Samples:
             least, weakest = (fit.explained / self.clutter(fit)).where(fit.there, math.inf).min(-1)
             if not len(frames := (least < self.threshold).nonzero().flatten()):
                 return fit
-            theta, count = fit.theta.clone(), fit.count[frames] - 1
+            theta, count = fit.theta.clone(), fit.counts[frames] - 1
             theta[frames, weakest[frames]] = theta[frames, count]
             fit = fit.updated(frames, self[frames].refine(theta[frames], count, enough=1))
 
     def _freedom(self, fit: PathFit) -> torch.Tensor:
         """The samples `(B,)` that the paths' unknowns leave to noise."""
-        return (self.size - self.model.path_size * fit.count.to(self.noise)).clamp_min(1)
+        return (self.size - self.model.path_size * fit.counts.to(self.noise)).clamp_min(1)
 
     def _tones(self, theta: torch.Tensor) -> torch.Tensor:
         """Each path's delay as a unit vector over the active subcarriers, `(B, K, L)`."""

@@ -20,7 +20,7 @@ from dmatorch.system.hardware import DMA
 _MOST_PATHS = 64
 _ROUNDING = 8  # The least noise that paths are fitted down to, in units of the dtype's precision.
 _REST_STEPS, _EARLY_REST_STEPS = 6, 2  # Of the geometric prior, in the last iteration and before.
-_MOST_RISK = 128
+_MOST_RISK = 128  # Noise variances; even on a large array, a geometric estimate can be that good.
 _APART = 0.25  # The squared correlation below which two paths' waves are not of one cluster.
 
 
@@ -28,28 +28,27 @@ class _Answer(NamedTuple):
     """What the paths say of each frame, with `max_paths` rows for them."""
 
     theta: torch.Tensor
-    count: torch.Tensor
+    counts: torch.Tensor
     gains: torch.Tensor
     covariance: torch.Tensor
     located: torch.Tensor
     channel: torch.Tensor
     variance: torch.Tensor
     has_rest: torch.Tensor
-    is_clear: torch.Tensor  # A few strong paths that lie apart, and nothing else.
+    is_clear: torch.Tensor  # Whether a geometric estimate would add nothing.
 
 
 class _State(NamedTuple):
     grid: PolarGrid
     theta: torch.Tensor
-    count: torch.Tensor
+    counts: torch.Tensor
 
 
 class PathPrior(ArrayPrior):
     """A channel as a few spherical waves, whose number, directions, distances and delays it finds.
 
     It searches a polar grid for the strongest wave that is left, refines all waves off the grid,
-    and repeats until none stands out. They come back as `estimate.paths`. It needs no
-    training.
+    and repeats until none stands out. They come back as `estimate.paths`. It needs no training.
 
     A `GeometricPrior` estimates any diffuse rest that the paths leave. Unless they are few, strong
     and apart, it also estimates the whole frame, and the two estimates are weighed by their errors.
@@ -98,7 +97,7 @@ class PathPrior(ArrayPrior):
         peak = view.factor.abs().amax((1, 2))  # G over H at the element with the largest |m|.
         G, variance = answer.channel * view.factor, answer.variance * peak.square()
         G, variance = self._with_diffuse(G, variance, answer, context)
-        state = _State(state.grid, answer.theta.detach(), answer.count)
+        state = _State(state.grid, answer.theta.detach(), answer.counts)
         if not context.is_last:
             return Posterior(G, variance, state)
         paths = samples.model.describe(
@@ -146,7 +145,7 @@ class PathPrior(ArrayPrior):
         tiny = torch.finfo(apart.dtype).tiny ** 0.5
         logs = [(x + tiny).log() for x in (of_whole, apart, of_paths)]
         odds = 2 * logs[0] - logs[1] - logs[2] - math.log(4) * lost
-        trust = odds.sigmoid() * (answer.count[unclear] > 0)
+        trust = odds.sigmoid() * (answer.counts[unclear] > 0)
         mean = whole + trust[:, None, None] * (G[unclear] - whole)
         error = of_whole.lerp(of_paths, trust) + trust * (1 - trust) * apart / 2
         return G.index_copy(0, unclear, mean), variance.index_copy(0, unclear, error)
@@ -178,7 +177,7 @@ def _start(samples: Samples, max_paths: int) -> _State:
 
 def _solve(samples: Samples, start: _State, context: PriorContext, m: torch.Tensor) -> _Answer:
     """The paths of `samples`, from those at the `start`. The variance is that of H · m."""
-    model, theta, count = samples.model, start.theta[samples.frames], start.count[samples.frames]
+    model, theta, count = samples.model, start.theta[samples.frames], start.counts[samples.frames]
     if context.iteration == 0 or context.is_last:
         fixed = samples.detach()
         found = fixed.find(theta, count, start.grid, thorough=context.is_last)

@@ -18,9 +18,9 @@ _WIDEST = 128  # Wavelengths. On more, the wave of a near source is no longer a 
 _WIDENING = 1.6  # From one window to the next.
 _RING_PHASE = 8.0  # Radians at the array's edge between neighbouring rings, without oversampling.
 _SHORTLIST = 128  # Cells whose delays are searched.
-_CANDIDATES = 8
+_CANDIDATES = 8  # The strongest cell and its rivals.
 _DELAYS = 4  # In each resolvable delay.
-_NORM_SUBCARRIERS = 32
+_NORM_SUBCARRIERS = 32  # The most on which the cells' energies are computed.
 
 
 class PolarGrid:
@@ -54,9 +54,8 @@ class PolarGrid:
             aperture = 2 * squares.max().sqrt().item()
             edge = math.tau / dma.wavelength * aperture / 16  # Its phase, two apertures away.
             rings = math.ceil(edge * oversampling / _RING_PHASE + 0.5)
-            curvatures = (
-                torch.arange(rings).to(x) * _RING_PHASE / (oversampling * edge * 2 * aperture)
-            )
+            step = _RING_PHASE / (oversampling * edge * 2 * aperture)
+            curvatures = step * torch.arange(rings, dtype=x.dtype, device=x.device)
         across, along = self._directions()
         check_size(
             "the search for paths",
@@ -110,9 +109,7 @@ class PolarGrid:
         """
         parts = [self._shortlist(*piece) for piece in self._pieces(z, frames)]
         theta, explained = map(torch.cat, zip(*parts, strict=True))
-        widths = theta.new_tensor(
-            [n * d for n, d in zip(self._shape, self.model.dma.spacing, strict=True)]
-        )
+        widths = theta.new_tensor(self._shape) * theta.new_tensor(self.model.dma.spacing)
         picked, values = [], []
         for _ in range(_CANDIDATES):
             value, best = explained.max(-1)
@@ -133,9 +130,8 @@ class PolarGrid:
             turns = turns + twice / (1 + further) * (self.model.step / SPEED_OF_LIGHT)
         if self._even:  # Starting a little early keeps a delay near 0 from being a turn late.
             turns = (turns + 0.5 / self._span).remainder(1) - 0.5 / self._span
-        return torch.cat(
-            [(direction + curvature * centre) / further, curvature / further, turns], -1
-        )
+        direction = (direction + curvature * centre) / further
+        return torch.cat([direction, curvature / further, turns], dim=-1)
 
     def _shortlist(
         self, spectra: torch.Tensor, energies: torch.Tensor
@@ -169,8 +165,8 @@ class PolarGrid:
         check_size("the search for delays", cells=tones.shape[:-1].numel(), delays=fine * count)
         spread = tones.new_zeros(*tones.shape[:-1], fine * count)
         spread.index_add_(-1, (fine * self._steps).round().long().to(tones.device), tones)
-        bins = torch.arange(count, device=tones.device) - min(_DELAYS // 2, count - 1)
-        return torch.fft.ifft(spread, norm="forward")[..., bins], bins.to(tones.real) / count
+        delays = torch.arange(count, device=tones.device).to(tones.real) / count
+        return torch.fft.ifft(spread, norm="forward")[..., :count], delays
 
     def _directions(self) -> tuple[torch.Tensor, torch.Tensor]:
         """`across` and `along` `(Q,)` of the directions in front of the array, a bin apart."""
@@ -196,10 +192,9 @@ class PolarGrid:
     def _seen_energies(self, matrices: torch.Tensor) -> torch.Tensor:
         """‖A a‖² `(rings, ·, directions)` on some subcarriers, for one frame's `matrices`."""
         some = slice(None, None, self._skip)
-        pieces = (
-            matrices[some].conj().transpose(0, 1).split(self._frames_at_once(_NORM_SUBCARRIERS))
-        )
-        energies = sum(self._powers(self._spectra(rows, some), some).sum(0) for rows in pieces)
+        rows, energies = matrices[some].conj().transpose(0, 1), matrices.real.new_zeros(())
+        for piece in rows.split(self._frames_at_once(_NORM_SUBCARRIERS)):
+            energies = energies + self._powers(self._spectra(piece, some), some).sum(0)
         # A direction that the states all but null would otherwise win on rounding.
         return energies + 1e-4 * energies.mean() + 1e-30
 

@@ -403,5 +403,6 @@ def as_dma(
     stated = {name: value for name, value in stated.items() if value is not None}
     if not isinstance(array, DMA):
         return DMA(array, **stated)
-    checked_as = DMA(array.shape, **{"carrier_frequency": array.carrier_frequency} | stated)
+    options: dict[str, Any] = {"carrier_frequency": array.carrier_frequency} | stated
+    checked_as = DMA(array.shape, **options)
     return array._with_geometry({name: getattr(checked_as, name) for name in stated})
