@@ -7,6 +7,7 @@ python experiments/tracking_study.py measure
 import argparse
 import math
 import random
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch import Generator
 import dmatorch
 from dmatorch import DMA, QAM, DMAParafacReceiver
 from dmatorch.analysis import run_link
-from dmatorch.evaluation import Method, Results, Setting
+from dmatorch.evaluation import Method, Setting
 from dmatorch.receivers.priors import GeometricPrior, TrackingPrior
 from dmatorch.system.channels import ClusteredChannels, RecordedChannels, SionnaChannels
 from dmatorch.workflows._comparisons._bench import Bench
@@ -64,24 +65,21 @@ def training_loss(prior: TrackingPrior, dice: random.Random, generator: Generato
         DMAParafacReceiver(own[0], 1, prior=prior, constellation=QAM(64)),
         dmatorch.Scenario(channels=ClusteredChannels(dma)).sequences_for(H, generator=generator),
         torch.tensor(dice.choices([0.0, 10.0, 10.0, 10.0, 10.0, 25.0], k=4)),
-        metrics=("nmse_db", "predicted_nmse_db"),
         training_matrix=states,
         generator=generator,
     ).values
-    error, predicted = (values[name][:, start:] for name in ("nmse_db", "predicted_nmse_db"))
-    honesty = (error.detach() / predicted).clamp_max(30) + predicted.log()
-    return (error.log() * torch.linspace(0.3, 1.7, _GRADIENT_FRAMES)).mean() + 0.02 * honesty.mean()
+    return (values["nmse_db"][:, start:].log() * torch.linspace(0.3, 1.7, _GRADIENT_FRAMES)).mean()
 
 
 def train(num_steps: int, out: str) -> None:
     prior = TrackingPrior(urban_array())
     with torch.no_grad():  # From a plain rule, whatever weights came with the package.
         step = [0.2, 0.1, 0.1, 0.2, 0.1, 0.3, 0, -3, -3, -3, -4, -4, -6, -6, -8, 0.5, -3]
-        prior.rule.zero_()[:, 0] = torch.tensor([*step, *step, -8, -0.5])
-        prior.rule[-2, 2] = 2
+        prior.rule.zero_()[:, 0] = torch.tensor([*step, *step, -8])
+        prior.rule[-1, 2] = 2
         prior.focus.copy_(torch.tensor([2, 0.3]))
     # A step's powers are far more sensitive than the logarithms beside them.
-    rates = torch.tensor([*([0.12] * 6 + [1] * 9 + [0.3, 1]) * 2, 1, 0.3]).unsqueeze(1)
+    rates = torch.tensor([*([0.12] * 6 + [1] * 9 + [0.3, 1]) * 2, 1]).unsqueeze(1)
     rates = rates * torch.tensor([1, 0.7, 0.3, 0.5, 0.3, 0.3])
     optimiser = torch.optim.Adam(prior.parameters(), 0.2, betas=(0.8, 0.95))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, num_steps, 0.02)
@@ -104,41 +102,37 @@ def train(num_steps: int, out: str) -> None:
 
 
 def measure(num_runs: int) -> None:
-    """Every method in five settings, and then what real links cost the tracker."""
-    source = SionnaChannels("umi", urban_array(), num_subcarriers=16)
-    options = {"channels": source, "sequence_length": 32, "num_runs": num_runs, "seed": _TEST_SEED}
-    line_up = LineUp(bench := Bench(Options.from_keywords(options)))
+    """The tracker in five settings, then every baseline in three, then a start and a blockage."""
+    source = SionnaChannels("umi", dma := urban_array(), num_subcarriers=16)
+    options = {"channels": source, "sequence_length": 32, "num_runs": num_runs, "num_steps": 40}
+    line_up = LineUp(bench := Bench(Options.from_keywords(options | {"seed": _TEST_SEED})))
 
-    def show(methods: list[Method], setting: Setting, over: str, values: Any) -> Results:
-        results = bench.sweep(methods, over=over, values=values, setting=setting, batch_size=8)
-        for metric in ("nmse_db", "predicted_nmse_db"):
-            print(results.table(metric), flush=True)
-        return results
+    def show(title: str, methods: list[Method], setting: Setting, **axis: Any) -> None:
+        began = time.process_time()
+        results = bench.sweep(methods, setting=setting, batch_size=8, **(axis or {"values": [10]}))
+        print(f"\n{title} ({time.process_time() - began:.1f} s of CPU)")
+        print(results.table(), results.table("predicted_nmse_db"), sep="\n", flush=True)
+
+    def chosen(P: int) -> Method:
+        return Method("tracking, chosen states", line_up.tracker(P), training_matrix="chosen")
 
     for speed, P in ((3, 4), (30, 8), (120, 8), (3, 2), (30, 4)):
-        print(f"{speed} km/h, {P} states")
+        show(f"{speed} km/h, {P} states", [chosen(P)], bench.setting(speed, num_states=P))
+    for speed, P in ((3, 4), (120, 8), (30, 8)):
         setting = bench.setting(speed, num_states=P)
-        methods = [Method("chosen states", line_up.tracker(P), training_matrix="chosen")]
-        if (speed, P) not in ((3, 2), (30, 4)):
-            methods = line_up.methods(setting)
-        show(methods, setting, "snr_db", [10])
+        show(f"{speed} km/h, {P} states", line_up.methods(setting)[1:], setting)
 
-    walking = bench.setting(3, num_states=4)
-    tracker, told = line_up.tracker(4), line_up.tracker(4)
-    told.prior.max_doppler = source.max_doppler
-    ours = Method("chosen states", tracker, training_matrix="chosen")
-    print("Told the speed, beside 32 random states without memory")
-    full = DMAParafacReceiver(source.dma.beamformer(32), 4, prior=GeometricPrior(source.dma), constellation=QAM(64))
-    results = show([replace(ours, receiver=told), Method("no memory", full, training_matrix="random", num_states=32)], walking, "snr_db", [10])
-    print(results.table("seconds"))
-    print("An unknown phase in each frame")
-    show([ours], replace(walking, scenario=replace(walking.scenario, frame_phase=True)), "snr_db", [10])
-    print("All paths change in frame 21")
-    H = source.sample_sequences(num_runs, 36, generator=torch.Generator().manual_seed(_TEST_SEED))
-    H = torch.cat([H[:, :20], H.roll(1, 0)[:, 20:]], 1)
-    blocked = replace(walking.scenario, channels=RecordedChannels(H, normalize=False))
+    walking, told = bench.setting(3, num_states=4), chosen(4)
+    H = source.sample_sequences(num_runs, 36, generator=Generator().manual_seed(_TEST_SEED))
+    blocked = RecordedChannels(torch.cat([H[:, :20], H.roll(1, 0)[:, 20:]], 1), normalize=False)
+    setting = replace(walking, scenario=replace(walking.scenario, channels=blocked), num_frames=36)
     frames = [1, 5, 9, 13, 20, 21, 25, 29, 33, 36]
-    show([ours], replace(walking, scenario=blocked, num_frames=36), "frame", frames)
+    show("All paths change in frame 21", [chosen(4)], setting, over="frame", values=frames)
+    full = DMAParafacReceiver(dma.beamformer(32), 4, prior=GeometricPrior(dma), constellation=QAM())
+    method = Method("no memory", full, training_matrix="random", num_states=32)
+    show("3 km/h, 32 random states", [method], walking)
+    told.receiver.prior.max_doppler = source.max_doppler
+    show("3 km/h, 4 states, told the speed", [told], walking)
 
 
 def main() -> None:

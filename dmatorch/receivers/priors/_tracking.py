@@ -84,8 +84,8 @@ class TrackingPrior(ArrayPrior):
         self.max_doppler = None if max_doppler is None else float(max_doppler)
         self.window = None if window is None else check_limit("window", window, "width")
         # The rule gives a frame's controls from its facts: those of the step to the spectrum that
-        # is kept, those of the step to the one that estimates, a change, and the error's factor.
-        self.rule = nn.Parameter(torch.zeros(2 * _STEP + 2, _NUM_FACTS))
+        # is kept, those of the step to the one that estimates, and how much to forget.
+        self.rule = nn.Parameter(torch.zeros(2 * _STEP + 1, _NUM_FACTS))
         # The logarithms of how closely paths gather around broadside, across and along the guides.
         self.focus = nn.Parameter(torch.zeros(2))
         with resources.files(__package__).joinpath("tracking.pt").open("rb") as file:
@@ -116,7 +116,7 @@ class TrackingPrior(ArrayPrior):
             H, variance = window.estimate(belief, fit)
             return Posterior(H * to_G, variance * unit.square(), state)
 
-        belief, estimating, error_factor = self._learn(belief, window, fit)
+        belief, estimating = self._learn(belief, window, fit)
         fit = window.fit(estimating)
         H, variance = window.estimate(estimating, fit)
         belief = replace(
@@ -129,16 +129,14 @@ class TrackingPrior(ArrayPrior):
             phase=phase,
             phase_step=0.7 * old.phase_step + 0.3 * phase * old.phase.conj(),
         )
-        return Posterior(H * to_G, variance * error_factor * unit.square(), belief=belief)
+        return Posterior(H * to_G, variance * unit.square(), belief=belief)
 
-    def _learn(
-        self, belief: Belief, window: Window, fit: Fit
-    ) -> tuple[Belief, Belief, torch.Tensor]:
-        """The belief with the spectrum to keep, that with the one to estimate by, and a factor."""
+    def _learn(self, belief: Belief, window: Window, fit: Fit) -> tuple[Belief, ...]:
+        """The belief with the spectrum to keep, and that with the one to estimate by."""
         evidence = window.evidence(belief, fit)
         surprise = _log_ratio(evidence.newest).clamp(-1, 3)
         controls = _facts(belief, surprise, window.num_new) @ self.rule.to(surprise).mT
-        change = nn.functional.softplus(controls[:, -2:-1]) * (belief.ages > 0)
+        change = nn.functional.softplus(controls[:, -1:]) * (belief.ages > 0)
         maturity = belief.maturity * (2 - surprise).clamp(0, 1)
         belief = replace(belief, changes=belief.changes + change, maturity=0.3 + 0.7 * maturity)
         guess = self._first_guess(window.waves)
@@ -152,7 +150,7 @@ class TrackingPrior(ArrayPrior):
                 evidence = window.evidence(kept, window.fit(kept))
                 kept, *_ = few = _steps(kept, evidence, controls[young], guess)
             both = pytree.tree_map(lambda x, new: x.index_put((young,), new), both, few)
-        return *both, controls[:, -1].exp()
+        return both
 
     def _first_guess(self, waves: Waves) -> tuple[torch.Tensor, torch.Tensor]:
         """The shares of the Doppler bins `(V, 1, 1)` and of the directions, before any frame."""
@@ -245,7 +243,7 @@ def _steps(
 ) -> tuple[Belief, ...]:
     """The belief after a step on its spectrum, under each of the two sets of controls.
 
-    Sparse Bayesian learning multiplies a variance by a power of its ratio. So few samples would
+    Sparse Bayesian learning multiplies a variance by a power of its ratio. Alone that would
     overfit, so the step also uses the ratios pooled over whole axes, and then spreads some power.
     """
     floor = 1e-6 * evidence.spectrum[:, 1:].mean((2, 3, 4), keepdim=True)
