@@ -34,9 +34,9 @@ def receive(true, H, F, generator, noise=0.02):
     )
 
 
-def capture(true, generator, P=24, noise=0.02):
+def capture(true, generator, noise=0.02):
     H = ClusteredChannels(SHAPE).sample(200, generator=generator)
-    F = NOMINAL.beamformer(P, generator=generator)().detach()
+    F = NOMINAL.beamformer(24, generator=generator)().detach()
     return receive(true, H, F, generator, noise), F, H
 
 
@@ -94,7 +94,7 @@ def test_with_a_known_direction_the_whole_array_is_found(run, generator):
 
 def test_frames_with_other_data_on_each_subcarrier_serve_too(generator):
     true = faulty(generator)
-    y, F, _ = capture(true, generator, P=16)
+    y, F, _ = capture(true, generator)
     y = y * dmatorch.QAM(4).sample((*y.shape[:-1], 1), generator=generator)
     horn = receive(true, steering_vector(SHAPE, 0.3, 0.1).expand(20, 8, N), F, generator)
     direction, learn = KnownDirection(horn, 0.3, 0.1), ["elements", "waveguide"]
