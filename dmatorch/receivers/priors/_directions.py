@@ -24,7 +24,8 @@ OVERSAMPLING = 4  # Directions in one beamwidth, along each axis.
 _NEAREST = 5.0  # Metres: the rings reach in to a source this near, if there are few enough.
 _RING_STEP = 2.0  # Radians at the array's corners, from one ring to the next.
 _MOST_RINGS, _MOST_RING_ELEMENTS = 16, 4096
-_MOST_ENTRIES = 2**24  # Of one intermediate result.
+_MOST_ENTRIES = 2**24  # Of what a dictionary keeps.
+_PART = 2**18  # Entries worked on at a time, so that they stay in the cache.
 _LOADING = 1e-4  # Added to a covariance's diagonal, relative to it, so that complex64 inverts it.
 _ALL = slice(None)
 
@@ -289,7 +290,7 @@ class Dictionary:
     def _by_band(self) -> Iterator[tuple[slice, torch.Tensor]]:
         """The atoms `(..., k, M, Q)` of a few subcarriers at a time."""
         (K, M, _), frames = self._matrices.shape[-3:], math.prod(self._matrices.shape[:-3])
-        step = max(_MOST_ENTRIES // 4 // (frames * M * self.grid.num_nodes), 1)
+        step = max(_PART // (frames * M * self.grid.num_nodes), 1)
         for start in range(0, K, step):
             part = slice(start, start + step) if K > 1 else _ALL
             if self._atoms is None:
@@ -305,7 +306,7 @@ class Dictionary:
         for part, atoms in self._by_band():
             atoms, own = atoms.expand(len(values), -1, -1, -1), _of(values, part)
             entries = max(own.shape[1], atoms.shape[1]) * math.prod(atoms.shape[2:])
-            step = max(_MOST_ENTRIES // 4 // entries, 1)
+            step = max(_PART // entries, 1)
             bands.append(torch.cat(list(map(function, atoms.split(step), own.split(step)))))
         return torch.cat(bands, 1)
 

@@ -30,7 +30,7 @@ from dmatorch.system.hardware import DMA
 
 _SEARCH_STEPS, _LATER_STEPS, _SOLVER_STEPS = 10, 3, 8
 # Beyond this many weights, the search skips subcarriers, and keeps at least this many.
-_MOST_SEARCHED, _FEWEST_SEARCHED = 2**20, 32
+_MOST_SEARCHED, _FEWEST_SEARCHED = 2**19, 16
 _NEGLIGIBLE = 0.02  # Of the noise: a variation below this is left in the samples.
 _MOST_VARIATION = 0.6  # Beyond this, the network's estimate did not help.
 

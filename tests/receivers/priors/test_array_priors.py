@@ -283,6 +283,7 @@ def test_a_band_in_pieces_and_frame_by_frame_is_the_same(kind, monkeypatch):
     y, noise, pilot = y.to(F), noise.double(), F.new_ones(1)
     G = layer(y, pilot, noise_variance=noise).effective_channel
     monkeypatch.setattr(_directions, "_MOST_ENTRIES", 1)
+    monkeypatch.setattr(_directions, "_PART", 1)
     monkeypatch.setattr(_view, "PIECE", 1)
     each = Sensing(dma(F).weights.expand(2, -1, -1, -1), per_subcarrier=True)
     apart = layer(y[1:], pilot, noise_variance=noise[1:], training_matrix=each).effective_channel
