@@ -171,7 +171,7 @@ class _Baselines:
     def _iterated(self, kind: str) -> tuple[str, Any]:
         """SBL or a pursuit: F for a few iterations, the count for that F, and F for that count."""
         name, dma, counts = _NAMES[kind], self._bench.dma, _ITERATIONS
-        makers = [partial(BUILT_IN[kind], dma)]
+        makers: list[Callable] = [partial(BUILT_IN[kind], dma)]
         if kind == "polarsomp":
             makers = [partial(makers[0], oversampling=x) for x in (2, 4)]
         if kind == "sbl" and dma.frequencies is not None:

@@ -51,7 +51,7 @@ class Bench:
 
     def __init__(self, options: Options, receiver: Any = None) -> None:
         self.options, self.notes = options, list[str]()
-        self.given = None if receiver is None else copy.deepcopy(receiver).cpu().eval()
+        self.given: Any = None if receiver is None else copy.deepcopy(receiver).cpu().eval()
         holder = options.channels if receiver is None else receiver.sensing.weights
         self.device = check_device(options.device or getattr(holder, "device", "cpu"))
 
@@ -141,10 +141,14 @@ class Bench:
     def error(self, receiver: Any) -> float:
         """The validation NMSE in dB, averaged over four SNRs that the frames take in turn."""
         receiver = copy.deepcopy(receiver).to(self.device).eval()
-        levels, errors = torch.tensor(_VALIDATION_LEVELS), []
-        link = {"num_pilots": self.scenario.num_pilots, "phase_error": self.phase_error}
+        levels, errors = torch.tensor(_VALIDATION_LEVELS), list[torch.Tensor]()
+        link: dict[str, Any] = {
+            "num_pilots": self.scenario.num_pilots,
+            "phase_error": self.phase_error,
+        }
         noise = generator_for(self.data.seed, Stream.VALIDATION_NOISE)
-        for batch in self.data.val_dataloader():
+        batches: Iterable[Any] = self.data.val_dataloader()
+        for batch in batches:
             count = len(batch.channel)
             turns = len(levels) * min(count, max(count // len(levels), 100))  # Few frames take all.
             index = torch.arange(turns)
@@ -173,18 +177,16 @@ class Bench:
     def setting(self, speed_kmh: float | None = None, **changes: Any) -> Setting:
         """The test's conditions; without `speed_kmh`, users move as the channels have them."""
         found: dict[str, Any] = {"num_states": self.num_states, "phase_error": self.phase_error}
-        if self.data.sequence_length is not None:
-            found["num_frames"] = self.data.sequence_length
-        source: Any = self.scenario.channels
+        found |= {"scenario": self.scenario, "num_frames": self.data.sequence_length or 1}
         if speed_kmh is not None:
-            source = copy.copy(source)
+            source: Any = copy.copy(self.scenario.channels)
             source.speed = (speed_kmh / 3.6,) * 2
-        scenario = self.scenario if speed_kmh is None else replace(self.scenario, channels=source)
-        return Setting(**{"scenario": scenario} | found | changes)
+            found["scenario"] = replace(self.scenario, channels=source)
+        return Setting(**found | changes)
 
     def sweep(self, methods: Any, *, num_states: int | None = None, **options: Any) -> Results:
         """Measure the methods on the test frames: over the SNRs, unless the `options` differ."""
-        defaults = {
+        defaults: dict[str, Any] = {
             "values": self.levels,
             "setting": self.setting(num_states=num_states or self.num_states),
             "num_runs": self.options.num_runs,
@@ -233,7 +235,8 @@ class Bench:
         with torch.random.fork_rng(devices=[]):  # Its layers draw their start from torch's seed.
             torch.manual_seed(self.data.seed)
             prior = self.options.own_prior()
-        parts = {"prior": prior, "constellation": scenario.constellation, "dma": self.data.hardware}
+        parts: dict[str, Any] = {"prior": prior, "constellation": scenario.constellation}
+        parts["dma"] = self.data.hardware
         if scenario.grid is None:
             return DMAParafacReceiver(beamformer, depth, **parts)
         offset = scenario.max_frequency_offset > 0

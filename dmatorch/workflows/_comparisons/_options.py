@@ -77,6 +77,8 @@ class Options:
             )
         if self.coherence is not None:
             check_positive("coherence", self.coherence)
+        if self.prior == "learned":
+            raise ValueError("train the learned prior with `dmatorch fit`, and compare that")
         names = self.baselines
         if names is not None and (not names or not set(names) <= set(BASELINES)):
             raise ValueError(f"baselines must list some of {', '.join(BASELINES)}, got {names!r}")
@@ -136,7 +138,7 @@ class Options:
             prior = pkgutil.resolve_name(str(self.prior))()
         except (ImportError, AttributeError, TypeError, ValueError) as error:
             raise ValueError(
-                f"prior must be one of {', '.join(BUILT_IN)}, or the import path of a class or "
+                f"prior must be one of {', '.join(PRIORS)}, or the import path of a class or "
                 f"function that takes no arguments; {self.prior!r} fails with: {error}"
             ) from error
         if not isinstance(prior, torch.nn.Module):

@@ -80,7 +80,7 @@ def compare_unrolled(bench: Bench) -> Comparison:
 
 def compare_depths(bench: Bench) -> Comparison:
     """NMSE against the number of iterations; without a prior, beside a link where they pay."""
-    depths, levels = bench.options.depths, [10] if bench.options.snr_db is None else bench.levels
+    depths, levels = bench.options.depths, [10.0] if bench.options.snr_db is None else bench.levels
     layers = _layers_by_depth(bench, depths)
     best = bench.given or bench.best("Choosing the depth", list(layers.values()))
     links = [(f"{bench.num_states} states", results := _over_depth(bench, layers, levels))]
@@ -210,7 +210,7 @@ def _over_depth(bench: Bench, layers: dict[int, Any], levels: list[float]) -> Re
         if layer.prior is not None or layer.sensing.per_subcarrier or setting.scenario.grid:
             return ours
         points = layer.constellation
-        receivers = {
+        receivers: dict[str, Any] = {
             f"{_ALS} stopped at that depth": partial(als, max_iterations=depth, tolerance=0),
             "the paper's step unrolled": DMAParafacReceiver(
                 F, depth, rank_one=False, constellation=points
@@ -222,7 +222,7 @@ def _over_depth(bench: Bench, layers: dict[int, Any], levels: list[float]) -> Re
 
     rows = []
     for level in levels:
-        axis = {"over": "num_iterations", "values": list(layers)}
+        axis: dict[str, Any] = {"over": "num_iterations", "values": list(layers)}
         for row in bench.sweep(methods, setting=bench.setting(snr_db=level), **axis).rows:
             suffix = f", {level:g} dB" if len(levels) > 1 else ""
             rows.append(row | {"method": row["method"] + suffix})
@@ -241,7 +241,7 @@ def _short_link(bench: Bench, depths: Any, levels: list[float]) -> tuple[str, Re
     channels, kind = options.channels, "the same channels"
     if isinstance(bench.scenario.channels, IIDChannels):  # No prior can know anything of those.
         channels, kind = "clustered", "clustered channels"
-    changes = {"prior": "geometric", "num_states": N // 2, "rank_one": None}
+    changes: dict[str, Any] = {"prior": "geometric", "num_states": N // 2, "rank_one": None}
     steps = math.ceil(options.num_steps / 10)  # F starts from the LMMSE design.
     short = Bench(replace(options, channels=channels, num_steps=steps, **changes))
     if short.scenario.waveguide is None:
