@@ -1,5 +1,6 @@
 import ast
 import importlib
+import json
 import re
 import subprocess
 import sys
@@ -79,29 +80,20 @@ def test_the_readmes_examples_do_what_it_says(tmp_path, monkeypatch):
     assert names["loss"] < -19.5  # A random F gives about -17 dB.
 
 
-# files.md and channels.md read files that only a user has.
-@pytest.mark.parametrize(
-    "name",
-    [
-        "api",
-        "start",
-        "large-arrays",
-        "priors",
-        "experiments",
-        "training",
-        "array",
-        "uplink",
-        "calibration",
-    ],
-)
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
-def test_the_manuals_examples_run(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples = blocks(ROOT / "docs" / f"{name}.md")
-    assert examples
     names = {"__name__": "example"}  # A page's examples may build on each other.
-    for example in examples:
+    for example in blocks(page):
         exec(example, names)
+
+
+def test_notebooks_are_stored_without_outputs_and_named_in_the_readme():
+    notebooks = sorted(ROOT.glob("notebooks/*.ipynb"))
+    assert notebooks
+    for path in notebooks:
+        assert not any(cell.get("outputs") for cell in json.loads(path.read_text())["cells"]), path
+        assert path.name in PAGES[0].read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
