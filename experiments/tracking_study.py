@@ -1,7 +1,8 @@
-"""Train `TrackingPrior`'s rule, or measure docs/results/tracking.md. Both need Sionna.
+"""Train `TrackingPrior`'s rule, or measure docs/results/tracking.md. All need Sionna.
 
 python experiments/tracking_study.py train --out dmatorch/receivers/priors/tracking.pt
-python experiments/tracking_study.py measure
+python experiments/tracking_study.py tracker
+python experiments/tracking_study.py baselines
 """
 
 import argparse
@@ -101,51 +102,64 @@ def train(num_steps: int, out: str) -> None:
         torch.save(dict(prior.state_dict()), out)
 
 
-def measure(num_runs: int) -> None:
-    """The tracker in five settings, then every baseline in three, then a start and a blockage."""
-    source = SionnaChannels("umi", dma := urban_array(), num_subcarriers=16)
+def urban_bench(num_runs: int) -> Bench:
+    source = SionnaChannels("umi", urban_array(), num_subcarriers=16)
     options = {"channels": source, "sequence_length": 32, "num_runs": num_runs, "num_steps": 40}
-    line_up = LineUp(bench := Bench(Options.from_keywords(options | {"seed": _TEST_SEED})))
+    return Bench(Options.from_keywords(options | {"seed": _TEST_SEED}))
 
-    def show(title: str, methods: list[Method], setting: Setting, **axis: Any) -> None:
-        began = time.process_time()
-        results = bench.sweep(methods, setting=setting, batch_size=8, **(axis or {"values": [10]}))
-        print(f"\n{title} ({time.process_time() - began:.1f} s of CPU)")
-        print(results.table(), results.table("predicted_nmse_db"), sep="\n", flush=True)
 
-    def chosen(P: int) -> Method:
-        return Method("tracking, chosen states", line_up.tracker(P), training_matrix="chosen")
+def show(bench: Bench, title: str, methods: list[Method], setting: Setting, **axis: Any) -> None:
+    began = time.process_time()
+    results = bench.sweep(methods, setting=setting, batch_size=8, **(axis or {"values": [10]}))
+    print(f"\n{title} ({time.process_time() - began:.1f} s of CPU)")
+    print(results.table(), results.table("predicted_nmse_db"), sep="\n", flush=True)
 
-    for speed, P in ((3, 4), (30, 8), (120, 8), (3, 2), (30, 4)):
-        show(f"{speed} km/h, {P} states", [chosen(P)], bench.setting(speed, num_states=P))
-    for speed, P in ((3, 4), (120, 8), (30, 8)):
+
+def measure_baselines(bench: Bench) -> None:
+    line_up = LineUp(bench)
+    for speed, P in ((120, 8), (30, 8), (3, 4)):
         setting = bench.setting(speed, num_states=P)
-        show(f"{speed} km/h, {P} states", line_up.methods(setting)[1:], setting)
+        show(bench, f"{speed} km/h, {P} states", line_up.methods(setting)[2:], setting)
 
-    walking, told = bench.setting(3, num_states=4), chosen(4)
-    H = source.sample_sequences(num_runs, 36, generator=Generator().manual_seed(_TEST_SEED))
-    blocked = RecordedChannels(torch.cat([H[:, :20], H.roll(1, 0)[:, 20:]], 1), normalize=False)
-    setting = replace(walking, scenario=replace(walking.scenario, channels=blocked), num_frames=36)
-    frames = [1, 5, 9, 13, 20, 21, 25, 29, 33, 36]
-    show("All paths change in frame 21", [chosen(4)], setting, over="frame", values=frames)
-    full = DMAParafacReceiver(dma.beamformer(32), 4, prior=GeometricPrior(dma), constellation=QAM())
-    method = Method("no memory", full, training_matrix="random", num_states=32)
-    show("3 km/h, 32 random states", [method], walking)
-    told.receiver.prior.max_doppler = source.max_doppler
-    show("3 km/h, 4 states, told the speed", [told], walking)
+
+def measure_tracker(bench: Bench) -> None:
+    """Five settings, then a start and a blockage, the time, and what knowing the speed gives."""
+    dma, source = urban_array(), SionnaChannels("umi", urban_array(), num_subcarriers=16)
+
+    def method(P: int, states: Any = "chosen", prior: Any = None, depth: int = 2) -> list[Method]:
+        F = dma.beamformer(P, generator=Generator().manual_seed(_TEST_SEED))
+        layer = DMAParafacReceiver(F, depth, prior=prior or TrackingPrior(dma), constellation=QAM())
+        return [Method(f"{P} {states} states", layer, training_matrix=states, num_states=P)]
+
+    for speed, P in ((3, 4), (120, 8)):
+        show(bench, f"{speed} km/h", method(P) + method(P, "random"), bench.setting(speed))
+    for speed, P in ((30, 8), (3, 2), (30, 4)):
+        show(bench, f"{speed} km/h", method(P), bench.setting(speed))
+
+    walking, generator = bench.setting(3), Generator().manual_seed(_TEST_SEED)
+    H = source.sample_sequences(bench.options.num_runs, 32, generator=generator)
+    blocked = RecordedChannels(torch.cat([H[:, :16], H.roll(1, 0)[:, 16:]], 1), normalize=False)
+    setting = replace(walking, scenario=replace(walking.scenario, channels=blocked))
+    frames = [1, 5, 9, 13, 16, 17, 21, 25, 29, 32]
+    show(bench, "All paths change in frame 17", method(4), setting, over="frame", values=frames)
+    show(bench, "3 km/h, no memory", method(32, "random", GeometricPrior(dma), 4), walking)
+    told = TrackingPrior(dma, max_doppler=source.max_doppler)
+    show(bench, "3 km/h, told the speed", method(4, prior=told), walking)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=("train", "measure"))
+    parser.add_argument("job", choices=("train", "tracker", "baselines"))
     parser.add_argument("--steps", type=int, default=160)
     parser.add_argument("--runs", type=int, default=32)
     parser.add_argument("--out", default="tracking.pt")
     args = parser.parse_args()
     if args.job == "train":
         train(args.steps, args.out)
+    elif args.job == "tracker":
+        measure_tracker(urban_bench(args.runs))
     else:
-        measure(args.runs)
+        measure_baselines(urban_bench(args.runs))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """The next frame's states, aimed at what a tracker does not know yet."""
 
+import math
+
 import torch
 
 from dmatorch._core.limits import check_limit, check_size
@@ -9,7 +11,7 @@ from dmatorch.system import DMA
 
 # Of the mean error, added in all directions, so that the states also find paths that are new.
 _EXPLORATION = 0.02
-_STEPS, _MOMENTUM = 8, 0.3
+_STEPS, _MOMENTUM, _DITHER = 8, 0.3, 0.4
 
 
 def choose_states(
@@ -43,7 +45,8 @@ def choose_states(
         )
     belief.array.check(dma)
     batch = belief.level.shape[:-1] if belief.per_user else belief.level.shape
-    start = elements.random(size, torch.Generator().manual_seed(0)).to(belief.rows)
+    fixed = torch.Generator().manual_seed(0)
+    start = elements.random(size, fixed).to(belief.rows)
     # Each weight is the best one for a running sum of the information's gradients.
     F, pull = start.expand(*batch, *size), 1e-3 * (start - start.mean()).conj()
     exploration = _EXPLORATION * belief.mean_error[..., None, None]
@@ -51,7 +54,11 @@ def choose_states(
         gradient = _gradient(belief, dma, F, exploration)
         pull = _MOMENTUM * pull + gradient / nonzero(norm(gradient, 1)).unsqueeze(-1)
         F = elements.best(pull)
-    return F
+    # Under side lobes that never changed, a new path could pass for one that is known.
+    count = belief.count[..., 0] if belief.per_user else belief.count
+    turns = torch.rand(size, generator=fixed, dtype=torch.float32, device="cpu").to(count)
+    dither = torch.exp(2j * math.pi * (turns * count[..., None, None] % 1))
+    return elements.best(pull + _DITHER * pull.abs().mean(-1, keepdim=True) * dither)
 
 
 def _gradient(belief: Belief, dma: DMA, F: torch.Tensor, exploration: torch.Tensor) -> torch.Tensor:

@@ -20,6 +20,7 @@ from dmatorch.receivers.priors._view import View
 from dmatorch.system import DMA
 
 _WINDOW = 64
+_ALARM = 12  # A prediction that errs this many times more than expected drops the old samples.
 _LEAST_NOISE = 250  # In rounding units of a frame's power; below it eigenvalues are lost.
 _MATURE, _EXTRA_STEPS = 0.7, 2  # A belief below this maturity takes so many more steps a frame.
 # The axes of (Doppler, rows, columns) over which a step pools its evidence.
@@ -116,12 +117,13 @@ class TrackingPrior(ArrayPrior):
             H, variance = window.estimate(belief, fit)
             return Posterior(H * to_G, variance * unit.square(), state)
 
-        belief, estimating = self._learn(belief, window, fit)
+        belief, estimating = self._learn(belief, window, fit, _alarm(old, belief, context))
         fit = window.fit(estimating)
         H, variance = window.estimate(estimating, fit)
         belief = replace(
             belief,
             ages=belief.ages + 1,
+            count=(belief.count + 1) % 1024,
             nodes=fit.nodes,
             solved=fit.solve(belief.samples),
             explained=fit.explained,
@@ -131,16 +133,24 @@ class TrackingPrior(ArrayPrior):
         )
         return Posterior(H * to_G, variance * unit.square(), belief=belief)
 
-    def _learn(self, belief: Belief, window: Window, fit: Fit) -> tuple[Belief, ...]:
+    def _learn(
+        self, belief: Belief, window: Window, fit: Fit, alarm: torch.Tensor
+    ) -> tuple[Belief, ...]:
         """The belief with the spectrum to keep, and that with the one to estimate by."""
         evidence = window.evidence(belief, fit)
         surprise = _log_ratio(evidence.newest).clamp(-1, 3)
         controls = _facts(belief, surprise, window.num_new) @ self.rule.to(surprise).mT
-        change = nn.functional.softplus(controls[:, -1:]) * (belief.ages > 0)
-        maturity = belief.maturity * (2 - surprise).clamp(0, 1)
-        belief = replace(belief, changes=belief.changes + change, maturity=0.3 + 0.7 * maturity)
-        guess = self._first_guess(window.waves)
+        is_old, guess = belief.ages > 0, self._first_guess(window.waves)
+        maturity = belief.maturity * (2 - surprise).clamp(0, 1) * (1 - alarm)
+        belief = replace(
+            belief,
+            weights=belief.weights * (1 - alarm.unsqueeze(1) * is_old),
+            changes=belief.changes + nn.functional.softplus(controls[:, -1:]) * is_old,
+            maturity=0.3 + 0.7 * maturity,
+        )
         both = _steps(belief, evidence, controls, guess)
+        spectrum = both[0].spectrum.lerp(guess[0] * guess[1], alarm[:, None, None, None] / 2)
+        both = replace(both[0], spectrum=spectrum), both[1]
 
         young = maturity < _MATURE
         if is_eager(young) and young.any():
@@ -211,6 +221,20 @@ def _appended(old: Belief, view: View, context: PriorContext) -> Belief:
         level=level,
         noise=noise * (view.level * context.scale / level).square(),
     )
+
+
+@torch.no_grad()
+def _alarm(old: Belief, new: Belief, context: PriorContext) -> torch.Tensor:
+    """1 where the frame is nothing like what a settled belief expected, and elsewhere 0."""
+    y = context.observation * (context.scale / new.level)[:, None, None]
+    expected = context.sensing.apply(old.relative_mean)
+    match = (y * expected.conj()).mean((1, 2)).abs()
+    error = (power(y) + power(expected)).mean((1, 2)) - 2 * match
+    A = context.training_matrix if context.per_subcarrier else context.training_matrix.unsqueeze(-3)
+    usual = (A * old.error_along(A)).real.sum(-1).mean((1, 2)).abs() + new.noise
+    # What remains of a good prediction is left to the spectrum.
+    is_wrong = (error > _ALARM * usual) & (error > 0.2 * match)
+    return (is_wrong & (old.maturity > 0.6)).to(error)
 
 
 def _facts(belief: Belief, surprise: torch.Tensor, M: int) -> torch.Tensor:

@@ -52,7 +52,9 @@ class Array(NamedTuple):
 class _Axis:
     """One axis of an array: its directions, their `weights` on the nodes, and the nodes' waves."""
 
-    def __init__(self, count: int, spacing: float, ratios: torch.Tensor, like: torch.Tensor) -> None:
+    def __init__(
+        self, count: int, spacing: float, ratios: torch.Tensor, like: torch.Tensor
+    ) -> None:
         # Waves that differ by a whole turn from element to element are one, unless they squint.
         span = min(2 * spacing, 1.0) if len(ratios) == 1 else 2 * spacing
         points = _OVERSAMPLING * math.ceil(count * span - 1e-9) if count > 1 else 1
@@ -132,6 +134,7 @@ class Belief:
     ages: torch.Tensor  # (W,), in frames before the next one
     changes: torch.Tensor  # (W,): sudden changes since then keep exp(−changes) of a correlation
     level: torch.Tensor
+    count: torch.Tensor  # the frames seen, modulo 1,024
     # What was learned.
     spectrum: torch.Tensor  # (V, rows, columns)
     diffuse: torch.Tensor  # the share of the power that is independent from element to element
@@ -162,7 +165,7 @@ class Belief:
             power=real(B, bands),
             **{name: y.new_zeros(B, bands, K // bands, size) for name in ("samples", "solved")},
             **{name: real(B, size) for name in ("weights", "ages", "changes")},
-            **{name: real(B) for name in ("level", "diffuse", "maturity", "noise")},
+            **{name: real(B) for name in ("level", "count", "diffuse", "maturity", "noise")},
             **{name: y.new_zeros(B) for name in ("phase", "phase_step")},
         )
 
@@ -176,8 +179,7 @@ class Belief:
         If each frame has a phase of its own, so has this: only its direction can be known.
         """
         turn = self.level * self.phase * _unit(self.phase_step)
-        H = (self.solved @ self.cross).flatten(-3, -2)
-        return H * self.waves.waveguide * turn[..., None, None]
+        return self.relative_mean * turn[..., None, None]
 
     def covariance(self, rows: torch.Tensor) -> torch.Tensor:
         """That `(..., bands, M, M)` of the error in `mean @ rows.mT`, for `rows (..., M, N)`.
@@ -218,6 +220,11 @@ class Belief:
             )
         if own_bands != bands:
             raise ValueError("the belief is of another link: only one has weights per subcarrier")
+
+    @property
+    def relative_mean(self) -> torch.Tensor:
+        """`mean` / level, in the window's phase."""
+        return (self.solved @ self.cross).flatten(-3, -2) * self.waves.waveguide
 
     @property
     def mean_error(self) -> torch.Tensor:

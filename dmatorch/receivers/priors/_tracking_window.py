@@ -90,6 +90,7 @@ class Window:
     def phase(self, belief: Belief, fit: "Fit") -> torch.Tensor:
         """The phasor `(B,)` by which the newest frame has turned from what the others predict."""
         M = self.num_new
+        fit.fit_powers(belief.samples, 0)  # The likeliest ones would depend on the phase.
         pull = fit.solve_modes(pad(belief.samples[..., :-M], (0, M)))[..., -M:]
         match = -((self.modes.mH @ belief.samples[..., -M:]) * pull.conj()).sum((1, 2, 3))
         # A lone sample cannot tell a new phase from a new channel.
@@ -129,13 +130,13 @@ class Fit:
             self._derivative = self._vectors.mH @ (C - C.detach()) @ self._vectors
         self.fit_powers(belief.samples)
 
-    def fit_powers(self, samples: torch.Tensor) -> None:
+    def fit_powers(self, samples: torch.Tensor, num_steps: int = _POWER_STEPS) -> None:
         """Set `powers (B, bands, J)`, the likeliest for these samples, and what follows them."""
         z, values = self._projected(samples), self._values
         if self._derivative is not None:
             values = values + self._derivative.diagonal(0, -2, -1).real.unsqueeze(-2)
         p = power(z).sum(-1) / nonzero(values.sum(-1))
-        for _ in range(_POWER_STEPS):
+        for _ in range(num_steps):
             x = self._solved(z, p)
             Cx = x * self._values
             if self._derivative is not None:
@@ -162,7 +163,9 @@ class Fit:
 
     def solve_modes(self, samples: torch.Tensor) -> torch.Tensor:
         """Each mode's inverse on its part of the `samples`, `(B, bands, J, W)`."""
-        return self._solved(self._projected(samples), self.powers) @ self._vectors.mT * self._weights
+        return (
+            self._solved(self._projected(samples), self.powers) @ self._vectors.mT * self._weights
+        )
 
     def solve(self, samples: torch.Tensor) -> torch.Tensor:
         """The weights `(B, bands, K / bands, W)` of the samples' covariances in the mean."""
