@@ -60,6 +60,7 @@ class Problem:
     unit: torch.Tensor | None  # (B,), what the caller's y was divided by, if anything
     batch: torch.Size  # the caller's batch axes
     alone: bool  # one frame that no derivative passes through
+    finite: bool = False  # set by a solver that has seen its G and s to be so
 
     def number(self, values: torch.Tensor) -> Any:
         """`values (B,)`; of a frame that is `alone`, as a float. A closed loop sends its frames
@@ -68,10 +69,12 @@ class Problem:
 
     def energy_of(self, values: torch.Tensor) -> Any:
         """The `number` Σ |values|² of each frame's `values (B, ...)`."""
-        if self.alone:
-            flat = values.flatten()
-            return torch.vdot(flat, flat).item().real
-        return energy(values, values.ndim - 1)
+        if not self.alone:
+            return energy(values, values.ndim - 1)
+        if values.numel() == 1:
+            return abs(values.item()) ** 2
+        flat = values.flatten()
+        return torch.vdot(flat, flat).item().real
 
     def select(self, index: torch.Tensor) -> "Problem":
         """The frames at `index`, for their residual."""
@@ -232,25 +235,24 @@ def _solve_screened(
         flags.append(variance.isfinite() & (variance >= 0))
         variance = torch.where(torch.stack(flags).all(0), variance, 0)
         variance = variance if unit is None else variance / unit / unit
-    result = solver(
-        Problem(
-            y=y,
-            sensing=sensing,
-            factors=factors,
-            pilots=pilots,
-            energy=norms * norms,
-            noise_variance=variance,
-            init=init,
-            belief=belief,
-            unit=unit,
-            batch=batch,
-            alone=alone,
-        )
+    problem = Problem(
+        y=y,
+        sensing=sensing,
+        factors=factors,
+        pilots=pilots,
+        energy=norms * norms,
+        noise_variance=variance,
+        init=init,
+        belief=belief,
+        unit=unit,
+        batch=batch,
+        alone=alone,
     )
+    result = solver(problem)
     if unit is not None:
         result = _mapped(result, lambda name, value: _rescaled(value, unit, _SCALED.get(name, 0)))
     outputs = (result.effective_channel, result.symbols)
-    if not (eager and surely_finite(*outputs)):
+    if not ((problem.finite and unit is None) or (eager and surely_finite(*outputs))):
         flags += [value.detach().flatten(1).sum(1).isfinite() for value in outputs]
     valid = torch.stack([result.valid, *flags]).all(0) if flags else result.valid
     if eager and is_eager(valid) and (valid.item() if alone else valid.all()):

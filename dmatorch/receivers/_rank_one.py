@@ -106,7 +106,9 @@ def fit_channel(
         noise = problem.number(problem.noise_variance)
     # Ĝ holds its own error, so ‖G‖² is about ‖Ĝ‖² less that.
     error, tiny = noise * problem.number(factors.noise_gain) * K / sent, torch.finfo(s.dtype).tiny
-    predicted = error / (at_least(measure(G) - error, 0.05 * error) + tiny)
+    size = measure(G)
+    problem.finite = problem.alone and math.isfinite(size + sent)
+    predicted = error / (at_least(size - error, 0.05 * error) + tiny)
     inherited = 1 / measure(problem.pilots) - 1 / sent
     predicted = predicted + decider.scale_error(noise / (received + tiny), inherited)
     return problem.estimate(G, fitted, residual, depth, found, predicted)
