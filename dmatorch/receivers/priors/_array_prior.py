@@ -51,8 +51,8 @@ class ArrayPrior(Prior):
         return {}
 
     @classmethod
-    def _blank(cls, **arguments: Any) -> Self:
-        return cls(**arguments)
+    def _blank(cls, array: DMA, **arguments: Any) -> Self:
+        return cls(array, **arguments)
 
     def _view(self, context: PriorContext) -> View:
         """The context's model in H, if it is one of this array."""

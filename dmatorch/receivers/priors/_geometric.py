@@ -111,7 +111,7 @@ class GeometricPrior(ArrayPrior):
     the DMA has `frequencies`, and may curve if its aperture is large.
 
     Args:
-        array: a `DMA`, or its shape `(D, L)`: waveguides and elements on each.
+        shape: a `DMA`, or only its `(D, L)`: waveguides and elements on each.
         spacing: in wavelengths: one number, or (between waveguides, along a waveguide).
         waveguide: the array's m `(N,)`, at any scale. If neither this nor the DMA states it, m
             may have any phase slope along the waveguides.
@@ -123,12 +123,12 @@ class GeometricPrior(ArrayPrior):
 
     def __init__(
         self,
-        array: DMA | tuple[int, int],
+        shape: DMA | tuple[int, int],
         *,
         spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
     ) -> None:
-        super().__init__(array, spacing=spacing, waveguide=waveguide)
+        super().__init__(shape, spacing=spacing, waveguide=waveguide)
         with resources.files(__package__).joinpath("geometric.pt").open("rb") as file:
             weights = torch.load(file, map_location="cpu", weights_only=True)["state"]
         # A network for the first step, which starts from nothing, and one for all later ones.

@@ -26,13 +26,13 @@ class _SparsePrior(ArrayPrior):
 
     def __init__(
         self,
-        array: DMA | tuple[int, int],
+        shape: DMA | tuple[int, int],
         *,
         spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
         num_iterations: int = 24,
     ) -> None:
-        super().__init__(array, spacing=spacing, waveguide=waveguide)
+        super().__init__(shape, spacing=spacing, waveguide=waveguide)
         self.num_iterations = check_limit("num_iterations", num_iterations, "depth")
 
     def _arguments(self) -> dict[str, Any]:
@@ -53,7 +53,7 @@ class _SparsePrior(ArrayPrior):
 class SBLPrior(_SparsePrior):
     """Sparse Bayesian learning, with one variance for each direction on all subcarriers.
 
-    It takes `num_iterations` of MacKay's fixed-point update, and has nothing to train. `array`,
+    It takes `num_iterations` of MacKay's fixed-point update, and has nothing to train. `shape`,
     `spacing` and `waveguide` are those of `GeometricPrior`.
     """
 
@@ -67,7 +67,7 @@ class SOMPPrior(_SparsePrior):
     """Simultaneous orthogonal matching pursuit: all subcarriers share their directions.
 
     It picks at most `num_iterations` directions, each time the one that leaves the smallest
-    residual, and stops once a pick explains no more than noise would. `array`, `spacing` and
+    residual, and stops once a pick explains no more than noise would. `shape`, `spacing` and
     `waveguide` are those of `GeometricPrior`.
     """
 

@@ -363,7 +363,7 @@ def test_gradients_are_finite_on_one_noiseless_wave_with_a_dead_element(kind, P,
 @KINDS
 def test_a_saved_receiver_keeps_its_array(kind, tmp_path):
     frames, F, y, _ = link(spacing=(0.5, 0.3))
-    prior = kind((2, 4), spacing=(0.5, 0.3), waveguide=frames.waveguide[0])
+    prior = kind(shape=(2, 4), spacing=(0.5, 0.3), waveguide=frames.waveguide[0])
     layer = DMAParafacReceiver(F, prior=prior)
     save_receiver(layer, tmp_path / "receiver.pt")
     with torch.device("meta"):  # Nothing may be made on the default device.
