@@ -20,13 +20,13 @@ class ArrayPrior(Prior):
 
     def __init__(
         self,
-        array: DMA | tuple[int, int],
+        shape: DMA | tuple[int, int],
         *,
         spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.dma = as_dma(array, spacing=spacing, waveguide=waveguide)
+        self.dma = as_dma(shape, spacing=spacing, waveguide=waveguide)
         self.trained_for = TrainedFor(
             shape=self.dma.shape, frames=torch.zeros(0, dtype=torch.int64, device="cpu")
         )

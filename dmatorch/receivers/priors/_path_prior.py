@@ -56,7 +56,7 @@ class PathPrior(ArrayPrior):
     Gradients pass through the last steps of the refinement, and not through the search.
 
     Args:
-        array: a `DMA`, or a shape `(D, L)`. With the DMA's `frequencies`, waves squint and delays
+        shape: a `DMA`, or a shape `(D, L)`. With the DMA's `frequencies`, waves squint and delays
             are in seconds. Without a waveguide, the paths are those of G itself.
         spacing: in wavelengths: one number, or (between waveguides, along a waveguide).
         waveguide: the array's m `(N,)`.
@@ -65,13 +65,13 @@ class PathPrior(ArrayPrior):
 
     def __init__(
         self,
-        array: DMA | tuple[int, int],
+        shape: DMA | tuple[int, int],
         *,
         spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
         max_paths: int = 12,
     ) -> None:
-        super().__init__(array, spacing=spacing, waveguide=waveguide)
+        super().__init__(shape, spacing=spacing, waveguide=waveguide)
         self.max_paths = check_limit("max_paths", max_paths, "depth")
         if self.max_paths > _MOST_PATHS:
             raise ValueError(f"max_paths is too large: the limit is {_MOST_PATHS}, got {max_paths}")
@@ -230,7 +230,7 @@ class PolarSOMPPrior(ArrayPrior):
     It picks cells of `PathPrior`'s grid of directions and distances, which all subcarriers share,
     and fits a gain for each on each subcarrier. Unlike the paper's, its waves squint if the DMA
     has `frequencies`, and it stops once a pick explains no more than noise would. It is a
-    baseline, and gives no variance. `array`, `spacing` and `waveguide` are those of `PathPrior`.
+    baseline, and gives no variance. `shape`, `spacing` and `waveguide` are those of `PathPrior`.
 
     Args:
         num_iterations: the most picks.
@@ -239,14 +239,14 @@ class PolarSOMPPrior(ArrayPrior):
 
     def __init__(
         self,
-        array: DMA | tuple[int, int],
+        shape: DMA | tuple[int, int],
         *,
         spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
         num_iterations: int = 12,
         oversampling: int = 2,
     ) -> None:
-        super().__init__(array, spacing=spacing, waveguide=waveguide)
+        super().__init__(shape, spacing=spacing, waveguide=waveguide)
         self.num_iterations = check_limit("num_iterations", num_iterations, "depth")
         self.oversampling = check_limit("oversampling", oversampling, "width")
 

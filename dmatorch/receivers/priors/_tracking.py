@@ -47,8 +47,8 @@ class TrackingPrior(ArrayPrior):
     may have an unknown phase, its own F and its own noise.
 
     Args:
-        array: a `DMA`, or `(D, L)`: waveguides, and elements on each.
-        spacing: in wavelengths, if `array` is a shape.
+        shape: a `DMA`, or `(D, L)`: waveguides, and elements on each.
+        spacing: in wavelengths, if `shape` is no DMA.
         waveguide: the array's m `(N,)`. Without one, any phase slope along the guide is allowed.
         max_doppler: the turns that a path makes in a frame at most, speed · interval / wavelength.
             It is only a first guess: the prior finds the Doppler frequencies itself.
@@ -69,14 +69,14 @@ class TrackingPrior(ArrayPrior):
 
     def __init__(
         self,
-        array: DMA | tuple[int, int],
+        shape: DMA | tuple[int, int],
         *,
         spacing: float | tuple[float, float] | None = None,
         waveguide: torch.Tensor | None = None,
         max_doppler: float | None = None,
         window: int | None = None,
     ) -> None:
-        super().__init__(array, spacing=spacing, waveguide=waveguide)
+        super().__init__(shape, spacing=spacing, waveguide=waveguide)
         if max_doppler is not None and check_non_negative("max_doppler", max_doppler) > 10:
             raise ValueError(
                 "max_doppler must be in turns a frame (hertz times the frame interval) and at "

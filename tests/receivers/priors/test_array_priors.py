@@ -18,6 +18,8 @@ from dmatorch import (
 )
 from dmatorch.files import load_receiver, save_receiver
 from dmatorch.receivers.priors import (
+    BUILT_IN,
+    ArrayPrior,
     GeometricPrior,
     PriorContext,
     SBLPrior,
@@ -383,3 +385,8 @@ def test_wrong_arrays_are_refused(kind):
         kind((1000, 1000))
     with pytest.raises(ValueError, match="spacing is in wavelengths"):
         kind((4, 4), spacing=0.00535)
+
+
+@pytest.mark.parametrize("kind", [c for c in BUILT_IN.values() if issubclass(c, ArrayPrior)])
+def test_the_array_may_be_given_as_shape(kind):
+    assert kind(shape=(2, 4), spacing=0.3).dma.shape == (2, 4)
