@@ -20,6 +20,7 @@ from dmatorch.system import DMA, SPEED_OF_LIGHT, Paths, designs, nominal_noise_v
 
 QAM = dmatorch.QAM(64)
 SNR_DB, SYMBOLS, TUNING_FRAMES = 10, 10, 3
+STATES = (32, 8)
 Layer = tuple[int, Callable[[DMA], torch.nn.Module]]  # A depth, and what makes the prior.
 
 
@@ -107,7 +108,7 @@ def locate(link: Link, paths: Paths) -> str:
 def accuracy(frames: int) -> None:
     """Four paths on a line, against the bound."""
     dma, paths = line(), four_paths(frames, seeded(100))
-    for P in (32, 8):
+    for P in STATES:
         F = designs.random_phases(P, dma.num_elements, generator=seeded(101))
         link = send(dma, paths.channel(dma), F, seeded(102))
         print(f"{P} states: {locate(link, paths)}", flush=True)
@@ -123,7 +124,7 @@ def baselines(frames: int) -> None:
         "polar SOMP": [(1, partial(make, num_iterations=n)) for make in somp for n in (4, 8, 16)],
     }
     dma = line()
-    for P in (32, 8):
+    for P in STATES:
         F = designs.random_phases(P, dma.num_elements, generator=seeded(101))
         link = send(dma, four_paths(frames, seeded(114)).channel(dma), F, seeded(115))
         tuning = send(dma, four_paths(TUNING_FRAMES, seeded(103)).channel(dma), F, seeded(104))
