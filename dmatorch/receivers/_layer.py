@@ -48,15 +48,11 @@ class Receiver(RealStateModule):
         self.beamformer = (
             beamformer if isinstance(beamformer, nn.Module) else FixedBeamformer(beamformer)
         )
-        self.dma, self.prior = dma, prior
+        self.dma, self.prior = dma, _on_array(prior, dma, waveguide)
         self._own_record, self._kept = TrainedFor(), Kept()
         self._move: tuple[torch.Tensor | None, torch.Tensor] | None = None
         if not isinstance(F := self.training_matrix, Sensing):
             check_complex("the beamformer's output", F, "PN")
-        for part in () if prior is None else prior.modules():
-            if isinstance(part, ArrayPrior):  # One array: each description completes the others.
-                array = as_dma(part.dma, waveguide=waveguide)
-                part.dma = array.joined(dma) if isinstance(dma, DMA) else array
         if waveguide is not None:
             self.waveguide = waveguide
         self.register_state_dict_post_hook(_save_waveguides)
@@ -255,6 +251,30 @@ class DMAParafacReceiver(Receiver):
             return solve_with_prior(problem, depth, constellation, step)
         solve = solve_least_squares if self.rank_one else solve_unrolled
         return solve(problem, depth, constellation)
+
+
+def _on_array(module: Any, dma: nn.Module | None, waveguide: torch.Tensor | None) -> Any:
+    """`module`, with the arrays of its priors completed by the layer's, or refused.
+
+    Other layers may hold it too, so what changes is a copy, which shares its parameters.
+    """
+    if module is None:
+        return None
+    changes: dict[str, Any] = {}
+    if isinstance(module, ArrayPrior):
+        array = as_dma(module.dma, waveguide=waveguide)
+        array = array.joined(dma) if isinstance(dma, DMA) else array
+        if array is not module.dma:
+            changes["dma"] = array
+    else:
+        parts = {name: _on_array(part, dma, waveguide) for name, part in module._modules.items()}
+        if any(part is not module._modules[name] for name, part in parts.items()):
+            changes["_modules"] = parts
+    if changes:
+        module = copy.copy(module)
+        for name, value in changes.items():
+            setattr(module, name, value)
+    return module
 
 
 def _save_waveguides(receiver: Receiver, state: dict[str, Any], prefix: str, _: Any) -> None:

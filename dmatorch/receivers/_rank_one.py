@@ -23,6 +23,8 @@ from dmatorch.receivers._symbols import (
 from dmatorch.receivers.priors import Posterior
 from dmatorch.system import Constellation, Sensing
 
+_ROUNDING = 100  # What a difference of energies may be off by, in rounding units of their size.
+
 
 class Symbols(NamedTuple):
     """`fitted (B, T)` before any decision, and those `used` to estimate the channel."""
@@ -74,10 +76,8 @@ def solve_with_prior(
     G, predicted = posterior.mean, None
     residual = relative_residual(problem, G, symbols.used.unsqueeze(-1))
     if posterior.variance is not None:
-        symbol_noise = frame.noise / nonzero(energy(problem.sensing.apply(G), 2))
-        inherited = 1 / energy(problem.pilots, 1) - 1 / energy(symbols.used, 1)
         predicted = posterior.variance / nonzero(power(G).mean((1, 2)) + posterior.variance)
-        predicted = predicted + frame.decider.scale_error(symbol_noise, inherited)
+        predicted = predicted + frame.error_beyond_the_prior(symbols, G, residual)
     carried = {"belief": posterior.belief, "paths": posterior.paths}
     return problem.estimate(G, symbols.fitted, residual, depth, frame.found, predicted, **carried)
 
@@ -91,7 +91,7 @@ def fit_channel(
     constellation: Constellation | None,
 ) -> Estimate:
     """The least-squares G for projected `rows` and the symbols `s`, or their decisions."""
-    (B, K, _, _), factors, measure = problem.y.shape, problem.factors, problem.energy_of
+    (B, K, T, M), factors, measure = problem.y.shape, problem.factors, problem.energy_of
     decider = Decider(problem, constellation, rows, s)
     fitted, used = decider.start
     sent, column = measure(used), used.unsqueeze(2)
@@ -99,18 +99,28 @@ def fit_channel(
     G, received = factors.solve(projected), measure(projected)
     residual = relative_residual(problem, G, column, received * sent)
 
+    # Noise fills the samples inside and outside F's span alike. More inside is a second sender,
+    # and more outside is an F other than the true one, which has as much of its error inside.
+    total, spanned, width = problem.number(problem.energy), measure(rows), rows.shape[2]
+    inside, num_inside = spanned - received * sent, (T - 1) * (width - 1)
+    outside, num_outside = total - spanned, T * (K * M - width)
+    rounding, tiny = _ROUNDING * torch.finfo(s.dtype).eps * total, torch.finfo(s.dtype).tiny
     if problem.noise_variance is None:
-        freedom = _freedom(problem, rows.shape[2]) or math.nan
-        noise = residual * residual * problem.number(problem.energy) / freedom
+        noise = residual * residual * total / (_freedom(problem, width) or math.nan)
+        stray = _excess(inside - rounding, num_inside, outside, num_outside)
+        misfit = _excess(outside - rounding, num_outside, inside, num_inside)
     else:
         noise = problem.number(problem.noise_variance)
-    # Ĝ holds its own error, so ‖G‖² is about ‖Ĝ‖² less that.
-    error, tiny = noise * problem.number(factors.noise_gain) * K / sent, torch.finfo(s.dtype).tiny
-    size = measure(G)
+        stray = _excess(inside - rounding, num_inside, noise)
+        misfit = _excess(outside - rounding, num_outside, noise)
+    gain = problem.number(factors.noise_gain) * K / sent
+    error, size = gain * (noise + misfit * T / max(num_outside, 1)), measure(G)
     problem.finite = problem.alone and math.isfinite(size + sent)
+    # Ĝ holds its own error, so ‖G‖² is about ‖Ĝ‖² less that.
     predicted = error / (at_least(size - error, 0.05 * error) + tiny)
     inherited = 1 / measure(problem.pilots) - 1 / sent
     predicted = predicted + decider.scale_error(noise / (received + tiny), inherited)
+    predicted = predicted + stray / (received * sent + tiny)
     return problem.estimate(G, fitted, residual, depth, found, predicted)
 
 
@@ -185,6 +195,24 @@ class RankOneFrame:
         explains = power(values - signal).mean((1, 2)) < 2 * torch.maximum(variance, rounding)
         return self.decider(torch.where((usable & explains).unsqueeze(-1), s, symbols.fitted))
 
+    @torch.no_grad()
+    def error_beyond_the_prior(
+        self, symbols: Symbols, G: torch.Tensor, residual: torch.Tensor
+    ) -> torch.Tensor:
+        """The NMSE that G has from the pilots' noise, and from what the model does not explain."""
+        problem, (_, K, T, M), N = self.problem, self.problem.y.shape, G.shape[-1]
+        sent, signal = energy(symbols.used, 1), problem.sensing.apply(G)
+        received = nonzero(energy(signal, 2))
+        inherited = 1 / energy(problem.pilots, 1) - 1 / sent
+        missed = sent * energy(self.remove(symbols).values - signal, 2)
+        rounding = _ROUNDING * torch.finfo(G.dtype).eps * problem.energy
+        stray = residual.square() * problem.energy - missed - rounding
+        unexplained = _excess(stray, (T - 1) * K * M, self.noise)
+        # A wrong F shows only outside its span, in M − N of its error's M dimensions.
+        unexplained += _excess(missed - rounding, K * M, self.noise) * (M / (M - N) if M > N else 1)
+        error = self.decider.scale_error(self.noise / received, inherited)
+        return error + unexplained / (received * sent)
+
     def _measure_noise(self, s: torch.Tensor) -> torch.Tensor:
         """The variance of what the rank-one fit leaves, by its degrees of freedom."""
         _, T, width = self._rows.shape
@@ -224,6 +252,17 @@ def relative_residual(
     return shares.clamp_min(limit).sqrt().index_put((index,), exact)
 
 
+def _excess(left: Any, count: int, noise: Any, num_noise: int | None = None) -> Any:
+    """How far the energy `left` in `count` samples is above two standard deviations of noise.
+
+    `noise` is its variance, or its energy in `num_noise` other samples.
+    """
+    if count < 1 or num_noise == 0:
+        return 0.0
+    spread = math.sqrt(1 / count + (1 / num_noise if num_noise else 0))
+    return at_least(left - noise * (count / (num_noise or 1) * math.exp(2 * spread)), 0.0)
+
+
 def _freedom(problem: Problem, width: int) -> int:
     """The samples that are left to noise by a rank-one fit to rows of this `width`."""
     _, K, T, M = problem.y.shape
@@ -239,6 +278,6 @@ def _near_enough(
     noise = (problem.energy.detach() - sent * received).clamp_min(0) / max(freedom, 1)
     signal = torch.maximum(received - noise * width / sent, 0.01 * received)
     symbol_noise = noise / nonzero(signal) * received / nonzero(signal)
-    rounding = 100 * torch.finfo(s.dtype).eps
+    rounding = _ROUNDING * torch.finfo(s.dtype).eps
     allowed = beyond_chance(T - problem.pilots.shape[-1], freedom) * (symbol_noise + rounding)
     return distance_to(s, decisions) <= allowed

@@ -98,3 +98,13 @@ def test_a_prior_that_contradicts_the_layers_array_is_refused_by_name():
         DMAParafacReceiver(F, prior=GeometricPrior((2, 2), spacing=0.25), dma=DMA((2, 2)))
     with pytest.raises(ValueError, match="waveguide"):
         DMAParafacReceiver(F, prior=GeometricPrior((2, 2), waveguide=m), waveguide=m.conj())
+
+
+@pytest.mark.parametrize("wrap", [lambda prior: prior, torch.nn.Sequential])
+def test_a_layers_array_does_not_reach_other_layers_through_a_shared_prior(wrap):
+    prior, F = GeometricPrior((2, 2)), designs.dft_phases(8, 4)
+    wide = DMA((2, 2), frequencies=[27e9, 29e9], waveguide=dmatorch.waveguide_response((2, 2)))
+    layer = DMAParafacReceiver(F, prior=wrap(prior), dma=wide)
+    assert (prior.dma.frequencies, prior.dma.waveguide) == (None, None)
+    assert all(a is b for a, b in zip(layer.parameters(), prior.parameters(), strict=True))
+    assert DMAParafacReceiver(F, prior=prior, dma=DMA((2, 2))).prior is prior

@@ -132,7 +132,7 @@ def test_als_takes_chains_and_says_what_it_cannot_take():
     with pytest.raises(ValueError, match=r"differ by subcarrier.*rank_one=False"):
         dmatorch.als(y, sensing, frames.symbols[:, :1])
     with pytest.raises(ValueError, match="differ by subcarrier"):
-        DMAParafacReceiver(sensing)(y, frames.symbols[:, :1])
+        DMAParafacReceiver(sensing, rank_one=False)(y, frames.symbols[:, :1])
 
 
 def test_a_dead_element_is_traced_to_its_subcarrier_and_chain():
@@ -219,3 +219,23 @@ def test_a_released_state_dict_loads():
     assert set(layer.state_dict()) >= set(record["state"])
     assert torch.equal(layer.state_dict()["waveguide_pairs"], record["state"]["waveguide_pairs"])
     assert layer.waveguide is not None
+
+
+@pytest.mark.parametrize("with_prior", [False, True])
+@pytest.mark.parametrize("told", [False, True])
+@pytest.mark.parametrize("fault", ["another F", "conjugate", "phase errors", "second sender"])
+def test_frames_that_miss_the_model_are_not_predicted_to_be_good(fault, told, with_prior):
+    sensing, frames, y, noise = link("plain", 20, B=30)
+    F = sensing.weights
+    if fault == "second sender":
+        y = y + transmit(*Scenario().draw(30, generator=seeded(5)), F) / 2
+    elif fault == "phase errors":
+        F = dmatorch.system.add_phase_errors(F, 0.2, generator=seeded(5))
+    else:
+        F = F.conj() if fault == "conjugate" else designs.random_phases(32, 16, generator=seeded(5))
+    receiver = DMAParafacReceiver(F, prior=make_prior("gaussian", 8, 16) if with_prior else None)
+    estimate = receiver(y, frames.symbols[:, :1], noise_variance=noise if told else None)
+    error = decibels(nmse(estimate.effective_channel, frames.effective_channel).mean())
+    # Without a noise variance, a prior's frame takes a second sender for noise.
+    margin = 12 if fault == "second sender" and with_prior and not told else 4
+    assert decibels(estimate.predicted_nmse.mean()) > min(error, 0) - margin
