@@ -5,12 +5,12 @@ import pytest
 import torch
 from matplotlib.figure import Figure
 
-from dmatorch import DMAParafacReceiver, load_receiver, waveguide_response
-from dmatorch.receivers.priors import PathPrior
+from dmatorch import PSK, DMAParafacReceiver, load_receiver, waveguide_response
+from dmatorch.receivers.priors import PathPrior, SOMPPrior
 from dmatorch.system import ArcBeamformer, Sensing, designs
 from dmatorch.system.hardware import DMA
 from dmatorch.workflows import compare_receivers
-from dmatorch.workflows._comparisons import _baselines, _bench
+from dmatorch.workflows._comparisons import _baselines, _bench, _options
 from tests.helpers import examples, make_layer, seeded
 
 QUICK = {"snr_db": [20], "num_steps": 1, "num_runs": 20}
@@ -79,6 +79,41 @@ def test_a_saved_receiver_is_tested_on_the_link_of_its_training():
     assert "another link" not in again.summary
     other = compare_receivers(receiver=first.receiver, num_symbols=20, **QUICK)
     assert "trained on another link: T = 5" in other.summary
+
+
+def test_a_receiver_for_psk_is_sent_its_own_points():
+    def compared(order):
+        receiver = DMAParafacReceiver(designs.dft_phases(8, 4), constellation=PSK(order))
+        return compare_receivers(receiver=receiver, **QUICK | {"snr_db": [0]})
+
+    few, many = compared(2), compared(32)
+    assert "32-PSK" in many.summary
+    assert few.results.column("ser", "closed form, saved F") < 0.02
+    assert many.results.column("ser", "closed form, saved F") > 0.3
+
+
+@pytest.mark.parametrize("in_receiver", [False, True])
+def test_a_wrapped_prior_brings_its_array_and_another_is_refused(in_receiver):
+    m = waveguide_response((1, 4), pitch=0.003)
+    prior = torch.nn.Sequential(SOMPPrior((1, 4), spacing=(0.5, 0.3), waveguide=m))
+
+    def bench(**frames):
+        if in_receiver:
+            receiver = DMAParafacReceiver(designs.dft_phases(8, 4), prior=prior)
+            return _bench.Bench(_options.Options(frames=frames), receiver)
+        return _bench.Bench(_options.Options(prior=prior, frames=frames))
+
+    assert (bench().dma.shape, bench().dma.spacing) == ((1, 4), (0.5, 0.3))
+    torch.testing.assert_close(bench().scenario.waveguide, m)
+    for name, other in (("shape", (2, 2)), ("spacing", 0.5)):
+        with pytest.raises(ValueError, match=f"prior is for an array of {name}"):
+            bench(**{name: other})
+
+
+@pytest.mark.parametrize("other", [{"prior": "sbl"}, {"num_users": 2}, {"dma": DMA((2, 2))}])
+def test_the_papers_step_is_refused_where_it_would_not_be_used(other):
+    with pytest.raises(ValueError, match="the paper's step"):
+        compare_receivers(rank_one=False, **other, **QUICK)
 
 
 def test_decisions_are_given_to_the_closed_form_too():

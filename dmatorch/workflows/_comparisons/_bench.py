@@ -16,7 +16,7 @@ from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import run_link
 from dmatorch.evaluation import Results, Setting, sweep
 from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver
-from dmatorch.system import Arc, Table
+from dmatorch.system import PSK, Arc, Table
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.training import (
@@ -28,7 +28,7 @@ from dmatorch.training import (
     unseen,
 )
 from dmatorch.workflows._comparisons._comparison import Comparison
-from dmatorch.workflows._comparisons._options import Options
+from dmatorch.workflows._comparisons._options import Options, array_of
 
 PRIOR_RATE = 0.003  # For a new prior of the user's own.
 _VALIDATION_LEVELS = (0.0, 10.0, 20.0, 30.0)
@@ -64,7 +64,10 @@ class Bench:
         self.data = FrameDataModule(**link)
         if self.data.test_scenario is None:
             raise ValueError("a comparison needs test frames, and num_test_frames is 0")
+        if isinstance(points := getattr(self.given, "constellation", None), PSK):
+            _send(self.data, points)
         self.dma, self.scenario = self.data.dma, self.data.test_scenario
+        _check_prior(options.prior if self.given is None else self.given.prior, self.dma)
         on_chain = self.dma.num_elements // self.dma.num_chains
         few = options.prior in ("paths", "tracking") or options.coherence is not None
         default = max(on_chain // 8, 4) if few else 2 * on_chain
@@ -273,6 +276,25 @@ class Bench:
         if m is not None and expected is not None and not torch.allclose(m.to(expected), expected):
             self.given = receiver.for_waveguide(m)
             self.notes.append("The receiver was moved to this waveguide, whose m it is told.")
+
+
+def _send(data: FrameDataModule, points: PSK) -> None:
+    """Make every part of the `data` carry these points, which its own options cannot name."""
+    for name in ("training_scenario", "validation_scenario", "test_scenario"):
+        sent = replace(getattr(data, name), constellation=replace(points, labels="gray"))
+        setattr(data, name, sent)
+    data.description = data.description.replace(f"{data.qam_order}-QAM", f"{points.order}-PSK")
+
+
+def _check_prior(prior: Any, dma: DMA) -> None:
+    if (own := array_of(prior)) is None:
+        return
+    for name in ("shape", "spacing"):
+        if getattr(own, name) != getattr(dma, name):
+            raise ValueError(
+                f"the prior is for an array of {name} {getattr(own, name)}, and the frames' is "
+                f"{getattr(dma, name)}; describe one array"
+            )
 
 
 def is_limited(dma: Any) -> bool:

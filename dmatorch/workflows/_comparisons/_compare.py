@@ -133,6 +133,12 @@ def _line_up(options: Options, bench: Bench) -> Callable[[Bench], Comparison]:
         raise ValueError(
             "baselines are for one receiver with a prior, on single frames without a grid"
         )
+    has_papers_step = line_up in (compare_unrolled, compare_depths) and options.prior is None
+    if options.rank_one is False and not (has_papers_step and bench.scenario.grid is None):
+        raise ValueError(
+            "the paper's step (rank_one=False, --no-rank-one) has no part in a comparison of "
+            "priors, arrays, uplinks, moving users or rates; leave it out"
+        )
     if options.code_rate is not None and line_up is not compare_uplink:
         raise ValueError("code_rate is for an uplink: give its users, or an OFDM receiver")
     return line_up

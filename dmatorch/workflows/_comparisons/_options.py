@@ -172,7 +172,14 @@ class Options:
             stated["array"] = read_dma(self.dma)
         if isinstance(H := self.channels, torch.Tensor | np.ndarray):
             stated["channels"] = RecordedChannels(H.cpu() if torch.is_tensor(H) else H)
-        link = stated if receiver is None else _link_of(receiver, stated) | stated
+        if receiver is not None:
+            link = _link_of(receiver, stated) | stated
+        elif "array" not in stated and (own := array_of(self.prior)) is not None:
+            link = _geometry(own) | stated
+            if own.waveguide is not None and not _states_waveguide(stated):
+                link["waveguide"] = own.waveguide.cpu()
+        else:
+            link = stated
 
         defaults: dict[str, Any] = {"channels": "iid", "batch_size": 64, "phase_error": 0.0}
         with_prior = self.prior is not None or getattr(receiver, "prior", None) is not None
@@ -195,6 +202,16 @@ class Options:
         }
         stated |= {name: self.frames.get(name) is not None for name in _OF_GRID}
         return [name for name in stated if stated[name]]
+
+
+def array_of(prior: Any) -> DMA | None:
+    """The array that a prior was built for, or the built-in prior that it wraps."""
+    parts = prior.modules() if isinstance(prior, torch.nn.Module) else ()
+    return next((part.dma for part in parts if isinstance(part, ArrayPrior)), None)
+
+
+def _geometry(dma: DMA) -> dict[str, Any]:
+    return {name: getattr(dma, name) for name in ("shape", "spacing", "carrier_frequency")}
 
 
 def _trained_link(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
@@ -237,18 +254,20 @@ def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
         own["qam_order"] = points.order if isinstance(points, QAM) else 4
     if isinstance(receiver, OFDMReceiver):
         own["grid"] = receiver.grid
-    if array is None and isinstance(prior, ArrayPrior):
-        own |= {name: getattr(prior.dma, name) for name in ("spacing", "carrier_frequency")}
-        if prior.dma.frequencies is not None:
-            array = prior.dma
+    shape, m = receiver.trained_for.shape, receiver.waveguide
+    if (told := array_of(prior)) is not None:
+        shape, m = told.shape, told.waveguide if m is None else m
+        if array is None:
+            own |= _geometry(told)
+            array = None if told.frequencies is None else told
     if modelled and getattr(array, "frequencies", None) is None:
         own["num_subcarriers"] = sensing.num_subcarriers or getattr(prior, "num_subcarriers", None)
-    own["array"], shape = array, receiver.trained_for.shape
+    own["array"] = array
     if array is None:
         own["shape"] = shape or (default_shape(sensing.num_elements) if modelled else None)
     expects_other = "waveguide" not in link or receiver.trained_for.unit is not None
     if prior is not None and expects_other and not _states_waveguide({**stated, "array": array}):
-        own["waveguide"] = None if receiver.waveguide is None else receiver.waveguide.cpu()
+        own["waveguide"] = None if m is None else m.cpu()
         link.pop("pitch", None)
     return link | {name: value for name, value in own.items() if value is not None}
 
