@@ -26,7 +26,9 @@ toc_object_entries_show_parents = "hide"
 # The notebooks run as the site is built, at small sizes if DMATORCH_SMALL is set.
 _HERE = Path(__file__).parent
 shutil.rmtree(_HERE / "notebooks", ignore_errors=True)
-shutil.copytree(_HERE.parent / "notebooks", _HERE / "notebooks", ignore=shutil.ignore_patterns(".*"))
+shutil.copytree(
+    _HERE.parent / "notebooks", _HERE / "notebooks", ignore=shutil.ignore_patterns(".*")
+)
 nb_execution_mode, nb_execution_timeout, nb_output_stderr = "force", 1200, "remove"
 nb_execution_in_temp = nb_execution_raise_on_error = True
 

@@ -116,6 +116,7 @@ def clusters(dma: DMA, count: int) -> torch.Tensor:
         return (centres + offsets.clamp(-2 * deviation, 2 * deviation)).flatten(1)
 
     sines, metres = rays(0, math.tau, math.radians(4)).sin(), rays(5, 30, 1.0)
+    assert dma.frequencies is not None
     tones = torch.exp(-1j * math.tau * metres[..., None] * dma.frequencies / SPEED_OF_LIGHT)
     gains = torch.randn(count, 30, 1, dtype=tones.dtype) * tones / 30**0.5
     return (gains.unsqueeze(-1) * dma.steering(sines, 0.0, 1 / metres)).sum(1)

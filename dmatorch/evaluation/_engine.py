@@ -120,6 +120,8 @@ class _Point:
         self.setting, self.methods, self.num_runs, groups = setting, methods, num_runs, None
         self.code = None
         if code_rate is not None:
+            if scenario.grid is None:
+                raise ValueError("code_rate needs soft bits, which only frames on a grid have")
             self.code = LDPCCode(scenario.grid, scenario.constellation, code_rate)
         if isinstance(scenario.channels, RecordedChannels):
             channels, U = recorded(scenario, setting.num_frames), scenario.num_users

@@ -139,11 +139,11 @@ def solve_frames(
     check_complex("the training matrix", F, "PN")
     given = [value for value in (y, F, pilots, variance, init) if value is not None]
     eager = is_eager(*given)
-    screen = MatrixScreen(dtype, device, inverts, eager)
+    screen: Any = MatrixScreen(dtype, device, inverts, eager)
 
     with _no_autocast(device):
         if kept is not None and F is training_matrix and F.ndim == 2:
-            weights = kept(screen, F)
+            weights: Screened = kept(screen, F)
         else:
             weights = screen(as_sensing(training_matrix, kept))
         sensing = weights.white

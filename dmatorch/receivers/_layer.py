@@ -20,7 +20,7 @@ from dmatorch.receivers._rank_one import solve_least_squares, solve_with_prior
 from dmatorch.receivers._screening import Inverts
 from dmatorch.receivers._symbols import check_constellation
 from dmatorch.receivers.priors import ArrayPrior, TrainedFor, checked_waveguide
-from dmatorch.system import DMA, Constellation, FixedBeamformer, Sensing, as_dma, as_sensing
+from dmatorch.system import DMA, Constellation, FixedBeamformer, Sensing, as_sensing
 
 # The key under which a state_dict holds the m that a prior was trained for, and the m in use.
 _WAVEGUIDES = "waveguide_pairs"
@@ -95,7 +95,7 @@ class Receiver(RealStateModule):
             self.prior.dma = self.prior.dma.replace(waveguide=record.waveguide_in_use)
         else:  # Receivers for different units may share one prior, so a move is the receiver's.
             self._move = None if record.unit is None else (record.waveguide, record.unit)
-        self.prior.trained_for = replace(record, unit=None)  # type: ignore[assignment]
+        self.prior.trained_for = replace(record, unit=None)
 
     @property
     def waveguide(self) -> torch.Tensor | None:
@@ -262,10 +262,9 @@ def _on_array(module: Any, dma: nn.Module | None, waveguide: torch.Tensor | None
         return None
     changes: dict[str, Any] = {}
     if isinstance(module, ArrayPrior):
-        array = as_dma(module.dma, waveguide=waveguide)
-        array = array.joined(dma) if isinstance(dma, DMA) else array
-        if array is not module.dma:
-            changes["dma"] = array
+        if (array := module.array_beside(dma, waveguide)) is not module.dma:
+            parts = {name: copy.copy(part) for name, part in module._modules.items()}
+            changes = {"_modules": parts, "dma": array}  # It may hand its array to a part.
     else:
         parts = {name: _on_array(part, dma, waveguide) for name, part in module._modules.items()}
         if any(part is not module._modules[name] for name, part in parts.items()):

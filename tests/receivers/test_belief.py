@@ -108,3 +108,11 @@ def test_a_layers_array_does_not_reach_other_layers_through_a_shared_prior(wrap)
     assert (prior.dma.frequencies, prior.dma.waveguide) == (None, None)
     assert all(a is b for a, b in zip(layer.parameters(), prior.parameters(), strict=True))
     assert DMAParafacReceiver(F, prior=prior, dma=DMA((2, 2))).prior is prior
+
+
+def test_a_prior_takes_from_the_layers_array_what_it_was_not_told():
+    F, dma = designs.dft_phases(8, 4), DMA((2, 2), spacing=0.3, carrier_frequency=10e9)
+    array = DMAParafacReceiver(F, prior=GeometricPrior((2, 2)), dma=dma).prior.dma
+    assert (array.spacing, array.carrier_frequency) == ((0.3, 0.3), 10e9)
+    with pytest.raises(ValueError, match="carrier_frequency"):
+        DMAParafacReceiver(F, prior=GeometricPrior(DMA((2, 2), spacing=0.3)), dma=dma)

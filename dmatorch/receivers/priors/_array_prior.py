@@ -27,6 +27,9 @@ class ArrayPrior(Prior):
     ) -> None:
         super().__init__()
         self.dma = as_dma(shape, spacing=spacing, waveguide=waveguide)
+        defaults = {"carrier_frequency": None, "spacing": spacing}
+        unstated = [name for name, value in defaults.items() if value is None]
+        self._unstated = [] if isinstance(shape, DMA) else unstated
         self.trained_for = TrainedFor(
             shape=self.dma.shape, frames=torch.zeros(0, dtype=torch.int64, device="cpu")
         )
@@ -41,6 +44,14 @@ class ArrayPrior(Prior):
     def num_subcarriers(self) -> int | None:
         """The K that it is tied to, if the DMA has a band."""
         return None if self.dma.frequencies is None else len(self.dma.frequencies)
+
+    def array_beside(self, dma: object, waveguide: torch.Tensor | None) -> DMA:
+        """Its array in a layer with this `dma` and `waveguide`, which state what it did not."""
+        array = as_dma(self.dma, waveguide=waveguide)
+        if not isinstance(dma, DMA):
+            return array
+        taken = {n: getattr(dma, n) for n in self._unstated if getattr(dma, n) != getattr(array, n)}
+        return (array.replace(**taken) if taken else array).joined(dma)
 
     def extra_repr(self) -> str:
         shown = {"shape": self.dma.shape, "spacing": self.dma.spacing} | self._arguments()

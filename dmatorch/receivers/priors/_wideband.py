@@ -167,7 +167,7 @@ class _Paths:
 
     def gains(self, y: torch.Tensor) -> torch.Tensor:
         """The LMMSE gains `(B, K, rows, columns)`, with `inverse` as the preconditioner."""
-        found, residual, direction = 0, y, torch.zeros_like(y)
+        found, residual, direction = y.new_zeros(()), y, torch.zeros_like(y)
         before = torch.ones_like(self._noise)
         for _ in range(_SOLVER_STEPS):
             solved = self._whitened(residual)
