@@ -71,7 +71,7 @@ def _gradient(belief: Belief, dma: DMA, F: torch.Tensor, exploration: torch.Tens
 
     # The gradient passes through the hardware by autograd, whatever mode the caller is in.
     with torch.inference_mode(False):
-        A, to_F = torch.func.vjp(rows_of, F.clone())
+        A, to_F, *_ = torch.func.vjp(rows_of, F.clone())
     errors = belief.error_along(A) + exploration * A.conj()
     covariance = errors @ A.mT
     rounding = 1e-5 * covariance.diagonal(0, -2, -1).real.sum(-1)

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
-from dmatorch._core.checks import check_complex, check_count, check_non_negative
+from dmatorch._core.checks import check_complex, check_count, check_non_negative, is_eager
 from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.random import device_of
 from dmatorch.system._constellation import QAM, Constellation
@@ -263,6 +263,8 @@ def simulate(
         sent = add_phase_errors(each, phase_error, generator=error_generator or generator)
     clean = transmit(H, m, s, sent, per_user=offset is not None, frequency_offset=offset)
     level = torch.as_tensor(snr_db, dtype=clean.real.dtype, device=clean.device)
+    if is_eager(level) and not (level > -math.inf).all():
+        raise ValueError(f"snr_db must be a number of decibels, got {snr_db!r}")
     if snr_convention == "received":
         variance = received_noise_variance(level, clean)
     else:

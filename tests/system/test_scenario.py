@@ -54,6 +54,8 @@ def test_simulate_takes_a_plain_tuple(grid):
     assert torch.equal(named, plain)
     with pytest.raises(TypeError, match="Frames"):
         simulate([frames] * 3, F, 10)
+    with pytest.raises(ValueError, match="snr_db"):
+        simulate(frames, F, torch.nan)
 
 
 @pytest.mark.parametrize(

@@ -27,11 +27,11 @@ _KALMAN_DIRECTIONS, _KALMAN_MODES = 96, 12
 
 def compare_tracking(bench: Bench) -> Comparison:
     """NMSE against time at the first speed, against the states, and against speeds and SNRs."""
-    line_up, P, length = LineUp(bench), bench.num_states, bench.data.sequence_length
-    speeds, levels = bench.options.speed_kmh or [None], bench.options.snr_db or [10]
+    line_up, P, levels = LineUp(bench), bench.num_states, bench.options.snr_db or [10]
+    speeds: Any = bench.options.speed_kmh or [None]
     first = bench.setting(speeds[0], snr_db=levels[0])
     axes: dict[str, tuple[str, Any, Any]] = {
-        "time": ("frame", range(1, length + 1), first),
+        "time": ("frame", range(1, first.num_frames + 1), first),
         "states": ("num_states", sorted({max(P // 2, 1), P, 2 * P}), first),
     }
     if len(speeds) > 1:
@@ -115,7 +115,10 @@ class LineUp:
 
         @torch.no_grad()
         def error(method: Method) -> float:
-            link = {"training_matrix": method.training_matrix, "phase_error": setting.phase_error}
+            link: dict[str, Any] = {
+                "training_matrix": method.training_matrix,
+                "phase_error": setting.phase_error,
+            }
             link |= {"num_pilots": scenario.num_pilots, "grid": scenario.grid, "dma": method.dma}
             noise = stream(Stream.VALIDATION_NOISE)
             outcome = run_link(method.receiver, frames, setting.snr_db, generator=noise, **link)
@@ -136,7 +139,7 @@ class LineUp:
 
     def _layer(self, beamformer: nn.Module, prior: nn.Module, depth: int = 2) -> Any:
         bench, scenario = self._bench, self._bench.scenario
-        parts = {
+        parts: dict[str, Any] = {
             "prior": prior,
             "constellation": scenario.constellation,
             "dma": bench.data.hardware,

@@ -1,6 +1,7 @@
 """TrackingPrior, its belief and choose_states."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 import torch
@@ -14,6 +15,7 @@ from dmatorch import (
     ResourceGrid,
     Scenario,
     choose_states,
+    load_receiver,
     nmse_db,
     simulate,
     waveguide_response,
@@ -259,3 +261,9 @@ def test_frames_without_noise_and_dead_states_are_sound():
 
     found, _ = errors(layer(8), sequences(3, 7, speed=0.0), states, snr_db=200)
     assert db(found[:, -1]) < -25
+
+
+def test_a_stored_tracker_opens_with_its_options_and_its_tuning():
+    prior = load_receiver(Path(__file__).parents[2] / "fixtures/receiver_v3_tracking.pt").prior
+    assert (prior.max_doppler, prior.window, prior.dma.shape) == (0.02, 8, (1, 4))
+    assert prior.focus.tolist() == [1.0, -1.0]
