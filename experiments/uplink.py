@@ -59,10 +59,8 @@ def plain(receiver: Callable[..., OFDMEstimate], **options: object) -> Receive:
 def ours(G: torch.Tensor, code: LDPCCode) -> Iterator[tuple[str, Receive]]:
     """Our receiver as it comes, untrained."""
     build, prior = partial(OFDMReceiver, SENSING, GRID), GaussianPrior(G)
-    yield "ours, pilots alone, no prior", plain(build(0))
     yield "ours, no prior", plain(build())
     yield "ours, LMMSE prior", plain(build(prior=prior))
-    yield "ours, no prior, with the decoder", plain(build(), decoder=code)
     yield "ours, LMMSE prior, with the decoder", plain(build(prior=prior), decoder=code)
 
 
@@ -89,7 +87,7 @@ def measure(
     y, noise = simulate(frames, SENSING, snr_db, generator=seeded(1))
     lost, errors, seconds = [], [], 0.0
     for part in torch.arange(len(y)).split(BATCH):
-        sent, start = frames._make(tensor[part] for tensor in frames), time.process_time()
+        sent, start = GridFrames(*(tensor[part] for tensor in frames)), time.process_time()
         estimate = receive(y[part], noise[part], sent)
         seconds += time.process_time() - start
         lost.append(code.block_errors(estimate.llrs, sent.symbols).mean(1))
@@ -99,7 +97,7 @@ def measure(
 
 def report(name: str, receive: Receive, frames: GridFrames, code: LDPCCode) -> None:
     """Print where the block errors cross the target, with a bootstrap's 95% interval."""
-    few, level = frames._make(tensor[:BATCH] for tensor in frames), 0
+    few, level = GridFrames(*(tensor[:BATCH] for tensor in frames)), 0
     rate = float(measure(receive, few, code, level)[0].mean().clamp(0.01, 0.9))
     level = round(3 * float(torch.tensor(rate / TARGET).log()))  # A first guess.
     points = {level: measure(receive, frames, code, level)}

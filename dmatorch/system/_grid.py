@@ -28,9 +28,6 @@ class Subcarriers(NamedTuple):
     resolved: list[torch.Tensor]  # for each user, those whose own pilots give its channel
 
 
-Neighbours = Subcarriers
-
-
 class ResourceGrid:
     """The frame of U users on K subcarriers and T symbols, as sender and receiver both know it.
 

@@ -38,8 +38,9 @@ from dmatorch.system import Constellation, ResourceGrid
 
 # Where interpolation misses a share of the signal, about this many times that share of the
 # subcarriers slip: they lock onto a channel that is turned by a symmetry of the constellation.
-# On 3GPP urban channels hardly any do below the second share, and all do past the third.
-_SLIPS, _HARMLESS, _MOST_MISSED = 4.0, 0.08, 0.75
+# On 3GPP urban channels hardly any do below the second share, and all do past the third. Several
+# users hide most of a miss in one another's channels, so for them far less is harmless.
+_SLIPS, _HARMLESS, _MOST_MISSED = 3.5, 0.08, 0.75
 # Without a decoder, only so many last iterations detect jointly; more gain under 0.05 dB.
 _JOINT_ITERATIONS = 2
 # A prior removes less of the error along the channels, which harms decisions, than of the rest.
@@ -118,7 +119,7 @@ class GridFrame:
         self.start = self._from_pilots(offset, measure=True)._replace(offset_variance=variance)
         self._has_pilots = energy(y * (self.layout.pilots != 0).any(-1, keepdim=True), 3) > 0
         missed = self._estimator.missed.detach()[:, None, None]
-        slips = (_SLIPS * missed * (missed / (missed + _HARMLESS)).square()).clamp_max(1)
+        slips = (_SLIPS * missed * (missed / (missed + _HARMLESS / U**3)) ** 2).clamp_max(1)
         self._slips = slips * y.real.new_zeros(y.shape[1], 1).index_fill(0, layout.interpolated, 1)
 
     def remove(self, symbols: Symbols) -> Observation:
@@ -135,6 +136,7 @@ class GridFrame:
         stand_ins = propagate(symbols.stand_ins, detection.equalised, soft, damping)
         if settings.decode is not None:
             symbols = self._decoded(symbols, detection, stand_ins)
+            assert symbols.extrinsic is not None
             stand_ins = symbols.stand_ins
             soft = self._of_bits(self.soft_bits(symbols, detection) + symbols.extrinsic)
         elif symbols.iteration >= settings.num_iterations - _JOINT_ITERATIONS:
