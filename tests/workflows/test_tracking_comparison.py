@@ -30,5 +30,6 @@ def test_an_old_estimate_serves_a_slow_user_and_not_a_fast_one():
     assert list(found.figures) == ["nmse", "time", "speed"]
     speeds = found.more_results["speed"]
     slow, fast = speeds.column("nmse_db", "an older full estimate")
-    assert slow < -12 and fast == pytest.approx(0, abs=5)
+    assert slow < -12
+    assert fast == pytest.approx(0, abs=5)
     assert speeds.column("nmse_db", "tracking, chosen states")[1] < fast - 3

@@ -177,7 +177,7 @@ class _Held(nn.Module):
     def forward(self, y: torch.Tensor, *pilots: Any, belief: Any = None, **link: Any) -> Any:
         if y.shape[-1] == self.layer.sensing.num_samples:
             belief = self.layer(y, *pilots, **link)
-        return replace(belief, belief=belief)
+        return replace(belief, belief=belief, predicted_nmse=None)  # It knows nothing of ageing.
 
 
 class _KalmanPrior(nn.Module):
