@@ -12,7 +12,6 @@ import argparse
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from types import SimpleNamespace
 
 import torch
 
@@ -23,11 +22,11 @@ from dmatorch.receivers import OFDMEstimate
 from dmatorch.receivers.priors import GaussianPrior
 from dmatorch.system import GridFrames, LDPCCode, designs
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.workflows._comparisons._sionna import PilotEstimator, SionnaReceiver, tuned_receivers
+from dmatorch.workflows._comparisons._sionna import PilotEstimator, tuned_receivers
 
 GRID, CONSTELLATION, TARGET, BATCH = ResourceGrid.block(3, 8), QAM(16), 0.1, 100
 SENSING = Sensing(designs.dft_phases(8, 4).tile(4), num_chains=4)
-Receive = Callable[[torch.Tensor, torch.Tensor, GridFrames], OFDMEstimate]
+Receive = Callable[..., OFDMEstimate]
 
 
 def seeded(seed: int) -> torch.Generator:
@@ -51,17 +50,12 @@ def coded_frames(H: torch.Tensor, code: LDPCCode, count: int) -> GridFrames:
     return frames._replace(symbols=code.fill(frames.symbols))
 
 
-def plain(receiver: Callable[..., OFDMEstimate], **options: object) -> Receive:
-    """A receiver that sees the samples and the noise variance, and nothing of the truth."""
-    return lambda y, noise, _: receiver(y, noise_variance=noise, **options)
-
-
 def ours(G: torch.Tensor, code: LDPCCode) -> Iterator[tuple[str, Receive]]:
     """Our receiver as it comes, untrained."""
     build, prior = partial(OFDMReceiver, SENSING, GRID), GaussianPrior(G)
-    yield "ours, no prior", plain(build())
-    yield "ours, LMMSE prior", plain(build(prior=prior))
-    yield "ours, LMMSE prior, with the decoder", plain(build(prior=prior), decoder=code)
+    yield "ours, no prior", build()
+    yield "ours, LMMSE prior", build(prior=prior)
+    yield "ours, LMMSE prior, with the decoder", partial(build(prior=prior), decoder=code)
 
 
 def sionnas(
@@ -71,13 +65,7 @@ def sionnas(
     scenario, frames = link(validation), coded_frames(validation, code, count)
     estimator = PilotEstimator(scenario, SENSING, G[:, None].expand(-1, GRID.num_users, -1, -1))
     y, noise = simulate(frames, SENSING, torch.arange(count) % 4 - 1.0, generator=seeded(2))
-    for name, receiver in tuned_receivers(scenario, estimator, code, y, noise, frames.symbols):
-        yield name, plain(receiver)
-    told = SionnaReceiver(scenario, estimator, "EP").told_the_channel
-    yield (
-        "true channel, Sionna's EP detector",
-        lambda y, noise, sent: told(y, truth=SimpleNamespace(frames=sent, noise_variance=noise)),
-    )
+    yield from tuned_receivers(scenario, estimator, code, y, noise, frames.symbols)
 
 
 def measure(
@@ -88,7 +76,7 @@ def measure(
     lost, errors, seconds = [], [], 0.0
     for part in torch.arange(len(y)).split(BATCH):
         sent, start = GridFrames(*(tensor[part] for tensor in frames)), time.process_time()
-        estimate = receive(y[part], noise[part], sent)
+        estimate = receive(y[part], noise_variance=noise[part])
         seconds += time.process_time() - start
         lost.append(code.block_errors(estimate.llrs, sent.symbols).mean(1))
         errors.append(dmatorch.nmse(estimate.effective_channel, sent.effective_channel))
