@@ -101,6 +101,7 @@ def report(name: str, receive: Receive, frames: GridFrames, code: LDPCCode) -> N
     draws[0] = torch.arange(len(above))
     upper, lower = (lost[draws].mean(1).clamp_min(1e-6).log() for lost in (above, below))
     snr = low + (upper - torch.tensor(TARGET).log()) / (upper - lower).clamp_min(1e-6)
+    snr = snr.clamp(-99, 99)  # Too few frames leave the slope, and so the interval, open.
     print(
         f"{name:48}{snr[0]:6.2f} dB ({snr.quantile(0.025):.2f} to {snr.quantile(0.975):.2f})"
         f"{500 * (first + second):7.1f} ms a frame, NMSE {nmse_db:.1f} dB at {low} dB",
