@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from dmatorch import PSK, DMAParafacReceiver, load_receiver, waveguide_response
 from dmatorch.receivers.priors import PathPrior, SOMPPrior
 from dmatorch.system import ArcBeamformer, Sensing, designs
+from dmatorch.system.channels import ClusteredChannels
 from dmatorch.system.hardware import DMA
 from dmatorch.workflows import compare_receivers
 from dmatorch.workflows._comparisons import _baselines, _bench, _options
@@ -108,6 +109,13 @@ def test_a_wrapped_prior_brings_its_array_and_another_is_refused(in_receiver):
     for name, other in (("shape", (2, 2)), ("spacing", 0.5)):
         with pytest.raises(ValueError, match=f"prior is for an array of {name}"):
             bench(**{name: other})
+
+
+def test_a_prior_of_no_stated_carrier_is_tested_at_that_of_the_channels():
+    receiver = DMAParafacReceiver(designs.dft_phases(8, 4), prior=SOMPPrior((2, 2)))
+    channels = ClusteredChannels((2, 2), carrier_frequency=10e9)
+    bench = _bench.Bench(_options.Options(channels=channels), receiver)
+    assert bench.dma.carrier_frequency == 10e9
 
 
 @pytest.mark.parametrize("other", [{"prior": "sbl"}, {"num_users": 2}, {"dma": DMA((2, 2))}])

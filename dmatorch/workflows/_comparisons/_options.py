@@ -175,7 +175,7 @@ class Options:
         if receiver is not None:
             link = _link_of(receiver, stated) | stated
         elif "array" not in stated and (own := array_of(self.prior)) is not None:
-            link = _geometry(own) | stated
+            link = _geometry(own, stated) | stated
             if own.waveguide is not None and not _states_waveguide(stated):
                 link["waveguide"] = own.waveguide.cpu()
         else:
@@ -210,7 +210,10 @@ def array_of(prior: Any) -> DMA | None:
     return next((part.dma for part in parts if isinstance(part, ArrayPrior)), None)
 
 
-def _geometry(dma: DMA) -> dict[str, Any]:
+def _geometry(dma: DMA, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """A prior's array as defaults, unless the `stated` channels bring an array of their own."""
+    if getattr(stated.get("channels"), "dma", None) is not None:
+        return {}
     return {name: getattr(dma, name) for name in ("shape", "spacing", "carrier_frequency")}
 
 
@@ -258,7 +261,7 @@ def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
     if (told := array_of(prior)) is not None:
         shape, m = told.shape, told.waveguide if m is None else m
         if array is None:
-            own |= _geometry(told)
+            own |= _geometry(told, stated)
             array = None if told.frequencies is None else told
     if modelled and getattr(array, "frequencies", None) is None:
         own["num_subcarriers"] = sensing.num_subcarriers or getattr(prior, "num_subcarriers", None)
