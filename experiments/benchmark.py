@@ -78,10 +78,12 @@ def contenders(F: torch.Tensor) -> dict[str, Callable[[torch.Tensor], torch.Tens
 
     als = partial(dmatorch.als, init=start, max_iterations=ITERATIONS, tolerance=0)
     layer, unrolled = (DMAParafacReceiver(F, ITERATIONS, rank_one=held) for held in (True, False))
+    trainable = DMAParafacReceiver(dmatorch.LorentzianBeamformer(32, 16, generator=seeded()))
     return {
         TENSORLY: tensorly,
         BARE: bare,
         "the default layer": lambda y: layer(y, pilot).effective_channel,
+        "the same, with trainable F": lambda y: trainable(y, pilot).effective_channel,
         "the paper's step, unrolled": lambda y: unrolled(y, pilot).effective_channel,
         "als": lambda y: als(y, F, pilot).effective_channel,
     }
@@ -106,16 +108,18 @@ def layers(batch_size: int, rounds: int) -> None:
         print(f"{name:28}" + "".join(cells))
 
 
-def sparse_job(shape: tuple[int, int], num_states: int, steps: int | None) -> Callable[[], float]:
-    """The NMSE on 16 frames of SBL with this many steps, or else of the geometric prior."""
+def sparse_job(
+    shape: tuple[int, int], num_states: int, steps: int | None, depth: int = 4, num_frames: int = 64
+) -> Callable[[], float]:
+    """The NMSE of SBL with this many steps, or else of the geometric prior."""
     m = dmatorch.waveguide_response(shape, pitch=0.002675)
     dma, generator = DMA(shape, spacing=(0.5, 0.25), waveguide=m), seeded()
     scenario = Scenario(channels=ClusteredChannels(dma, num_subcarriers=16))
-    frames = scenario.draw(16, generator=generator)
+    frames = scenario.draw(num_frames, generator=generator)
     F = designs.random_phases(num_states, len(m), generator=generator)
     y, noise = simulate(frames, F, SNR_DB, generator=generator)
     prior = SBLPrior(dma, num_iterations=steps) if steps else GeometricPrior(dma)
-    layer = DMAParafacReceiver(F, 1 if steps else 4, prior=prior, constellation=QAM(64))
+    layer = DMAParafacReceiver(F, 1 if steps else depth, prior=prior, constellation=QAM(64))
 
     def error() -> float:
         G = layer(y, frames.symbols[:, :1], noise_variance=noise).effective_channel
@@ -128,17 +132,15 @@ def geometric(rounds: int) -> None:
     """The geometric prior beside SBL at the depth that suits these frames best, and its growth."""
     depths = {steps: sparse_job((8, 16), 32, steps) for steps in (4, 8, 16, 32)}
     best = min(depths, key=lambda steps: depths[steps]())
-    jobs = {
-        f"SBL, {best} steps, 128 elements": depths[best],
-        "geometric, 128 elements": sparse_job((8, 16), 32, None),
-        "geometric, 1,280 elements": sparse_job((20, 64), 320, None),
-    }
+    jobs = {f"SBL, {best} steps": depths[best]}
+    jobs |= {f"geometric, depth {n}": sparse_job((8, 16), 32, None, depth=n) for n in (2, 4)}
     times = seconds(jobs, min(rounds, 3))
-    print("\nA quarter as many random states as elements, 16 subcarriers, 16 frames")
+    print("\n128 elements, 32 random states, 16 subcarriers, 64 frames")
     for name, job in jobs.items():
-        print(f"{name:32}{1e3 * times[name] / 16:9.1f} ms a frame{job():8.1f} dB")
-    sbl, small, large = times.values()
-    print(f"Geometric over SBL: {small / sbl:.1f}. Ten times the elements: {large / small:.0f}")
+        ratio = times[name] / next(iter(times.values()))
+        print(f"{name:20}{1e3 * times[name] / 64:7.1f} ms a frame{ratio:6.1f}{job():8.1f} dB")
+    large = seconds({"large": sparse_job((20, 64), 320, None, num_frames=2)}, 1)["large"] / 2
+    print(f"Ten times the elements and states: {large * 64 / times['geometric, depth 4']:.0f}")
 
 
 def uplink_job(K: int, T: int = 14, *, offsets: bool = True) -> Job:

@@ -154,7 +154,7 @@ def solve_frames(
             ("noise_variance", variance, 0),
             ("init", init, 2),
         ):
-            if value is not None:
+            if value is not None and value.ndim > num_axes:
                 shapes[name] = value.shape[: value.ndim - num_axes]
         batch = broadcast_batches(**shapes)
         flat = partial(_flat, batch)

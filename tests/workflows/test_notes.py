@@ -20,5 +20,6 @@ def test_a_saved_receiver_remembers_its_setting(tmp_path):
     same = compare_receivers("clustered", **run, **options).summary
     assert "P = 6 states" in same
     assert "trained otherwise" not in same
-    other = compare_receivers(**run).summary
-    assert "trained otherwise: ClusteredChannels: K = 2; at 10 GHz." in other
+    assert "trained otherwise" not in compare_receivers(**run).summary
+    other = compare_receivers(**run, num_subcarriers=4).summary
+    assert "trained otherwise: ClusteredChannels: K = 2" in other
