@@ -58,11 +58,11 @@ def leading_projector(gram: torch.Tensor) -> torch.Tensor:
     # its square leaves only rounding of it.
     converged = (1 + number.eps ** (1 / 16)) ** -7
     eager = is_eager(gram)
-    single = eager and len(gram) == 1
+    single = eager and gram.shape[0] == 1
 
     def trace(matrix: torch.Tensor) -> Any:
-        total = matrix.diagonal(0, 1, 2).sum(1)
-        return at_least(total.item().real if single else total.detach().real, number.tiny**0.5)
+        total = matrix[0].trace().item() if single else matrix.detach().diagonal(0, 1, 2).sum(1)
+        return at_least(total.real, number.tiny**0.5)
 
     matrix, size = gram, trace(gram)
     for _ in range(_MAX_ROUNDS):

@@ -95,7 +95,7 @@ def fit_channel(
     decider = Decider(problem, constellation, rows, s)
     fitted, used = decider.start
     sent, column = measure(used), used.unsqueeze(2)
-    projected = torch.bmm(scaled(column.mH, 1 / sent), rows).view(B, K, rows.shape[2] // K)
+    projected = torch.bmm(scaled(column, 1 / sent).mH, rows).view(B, K, rows.shape[2] // K)
     G, received = factors.solve(projected), measure(projected)
     residual = relative_residual(problem, G, column, received * sent)
 

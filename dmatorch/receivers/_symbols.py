@@ -28,7 +28,7 @@ def fit_symbols(rows: torch.Tensor, pilots: torch.Tensor) -> tuple[torch.Tensor,
     rows, reference = _as_one_pilot(rows, pilots)
     if rows.shape[1] <= rows.shape[2]:
         root = leading_projector(torch.bmm(rows, rows.mH))
-        direction = torch.bmm(root, root.narrow(2, 0, 1))
+        direction = torch.bmm(root, root[:, :, :1])
     else:  # A long frame's T × T Gram matrix would be the larger of the two.
         rows = scaled(rows, 1 / nonzero(norm(rows.detach(), 2)))
         root = leading_projector(rows.mH @ rows)
