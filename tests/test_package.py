@@ -71,13 +71,13 @@ def blocks(page):
 
 def test_the_readmes_examples_do_what_it_says(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    estimation, loop = blocks(PAGES[0])
+    names = {}
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        exec(estimation, names := {})
-    assert names["error"] < -17  # The paper's ALS needs 256 states for -15.7 dB.
-    exec(loop, names := {})
-    assert names["loss"] < -19.5  # A random F gives about -17 dB.
+        for example in blocks(PAGES[0]):
+            exec(example, names)
+    assert names["loss"] < -17  # The paper's ALS needs 256 states for -15.7 dB.
+    assert names["error"] < -12  # Without memory, 4 states give about -4 dB.
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES[1:] if blocks(p)], ids=lambda page: page.name)
