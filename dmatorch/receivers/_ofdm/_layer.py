@@ -1,7 +1,7 @@
 """The receiver for OFDM frames as a differentiable layer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,7 @@ from dmatorch.receivers._layer import Receiver
 from dmatorch.receivers._loop import ChannelStep, alternate, least_squares
 from dmatorch.receivers._ofdm._frame import GridFrame, Settings
 from dmatorch.receivers._symbols import check_constellation
-from dmatorch.receivers.priors import ArrayPrior, Prior
+from dmatorch.receivers.priors import ArrayPrior, Belief, Prior
 from dmatorch.system import QAM, Constellation, ResourceGrid, Sensing
 
 # Expectation propagation takes ever smaller steps: left to converge, it is too sure of itself.
@@ -177,6 +177,9 @@ class OFDMReceiver(Receiver):
         s = torch.where(frame.layout.is_data, detection.equalised.symbols, frame.layout.pilots)
         sent = frame.soft_symbols(symbols, detection).mean * frame.turn(symbols.offset)
         model = sent @ problem.sensing.apply(G.transpose(0, 1)).permute(1, 2, 0, 3)
+        belief, span = posterior.belief, frame.layout.span
+        if isinstance(belief, Belief):  # The prior has not seen the band's empty edges.
+            belief = replace(belief, guard=(span.start, grid.num_subcarriers - span.stop))
         return OFDMEstimate(
             effective_channel=G,
             symbols=s.movedim(3, 1),
@@ -187,7 +190,7 @@ class OFDMReceiver(Receiver):
             iterations=valid * self.num_iterations,
             valid=valid,
             predicted_nmse=predicted,
-            belief=posterior.belief,
+            belief=belief,
             paths=posterior.paths,
         )
 

@@ -46,7 +46,8 @@ class Array(NamedTuple):
         try:
             dma.joined(DMA(**self._asdict()))
         except ValueError as error:
-            raise ValueError(f"the belief is of another array: {error}") from error
+            reason = str(error).removesuffix("; state it only once")
+            raise ValueError(f"the belief is of another array: {reason}") from error
 
 
 class _Axis:
@@ -127,6 +128,7 @@ class Belief:
 
     array: Array
     per_user: bool
+    guard: tuple[int, int]  # a grid's empty subcarriers below and above those held here
     # The window: the last W samples, oldest first, of H / level.
     rows: torch.Tensor  # (bands, W, N)
     samples: torch.Tensor  # (bands, K / bands, W)
@@ -158,6 +160,7 @@ class Belief:
         return cls(
             array=array,
             per_user=per_user,
+            guard=(0, 0),
             rows=y.new_zeros(B, bands, size, D * L),
             spectrum=real(B, *directions),
             nodes=real(B, len(array.frequencies or [0]), _DOPPLER_BINS, nodes),
@@ -174,12 +177,13 @@ class Belief:
 
     @property
     def mean(self) -> torch.Tensor:
-        """The next frame's expected G `(..., K, N)`.
+        """The next frame's expected G `(..., K, N)`; 0 on the empty edges of a grid.
 
         If each frame has a phase of its own, so has this: only its direction can be known.
         """
         turn = self.level * self.phase * _unit(self.phase_step)
-        return self.relative_mean * turn[..., None, None]
+        G = self.relative_mean * turn[..., None, None]
+        return torch.nn.functional.pad(G, (0, 0, *self.guard))
 
     def covariance(self, rows: torch.Tensor) -> torch.Tensor:
         """That `(..., bands, M, M)` of the error in `mean @ rows.mT`, for `rows (..., M, N)`.
@@ -271,11 +275,13 @@ def _unit(phasor: torch.Tensor) -> torch.Tensor:
     return torch.where(phasor == 0, 1, phasor).sgn()
 
 
-_TENSORS = [field.name for field in fields(Belief)][2:]
+_FIXED = ("array", "per_user", "guard")
+_TENSORS = tuple(field.name for field in fields(Belief) if field.name not in _FIXED)
 pytree.register_pytree_node(
     Belief,
-    lambda belief: ([getattr(belief, name) for name in _TENSORS], (belief.array, belief.per_user)),
-    lambda tensors, fixed: Belief(
-        array=fixed[0], per_user=fixed[1], **dict(zip(_TENSORS, tensors, strict=True))
+    lambda belief: (
+        [getattr(belief, name) for name in _TENSORS],
+        tuple(getattr(belief, name) for name in _FIXED),
     ),
+    lambda tensors, fixed: Belief(**dict(zip(_FIXED + _TENSORS, (*fixed, *tensors), strict=True))),
 )

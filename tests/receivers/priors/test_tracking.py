@@ -235,6 +235,21 @@ def test_one_f_serves_the_users_of_a_grid():
     assert choose_states(belief, dma, 5).shape == (4, 5, 24)
 
 
+@torch.no_grad()
+def test_the_prediction_lines_up_with_a_grid_that_has_empty_edges():
+    grid, belief = ResourceGrid.block(1, 8, guard=(2, 1)), None
+    receiver = OFDMReceiver(
+        ARRAY.beamformer(24, generator=seeded()), grid, 1, prior=TrackingPrior(ARRAY)
+    )
+    *seen, following = sequences(2, 5, ARRAY, grid=grid)
+    for index, frames in enumerate(seen):
+        y, noise = simulate(frames, receiver.sensing, 20, generator=seeded(index))
+        y[0] *= index != 2  # a lost frame
+        belief = receiver(y, noise_variance=noise, belief=belief).belief
+    assert nmse_db(belief.mean, following.effective_channel * grid.active[:, None]) < -15
+    assert choose_states(belief, ARRAY, 3).shape == (2, 3, 24)
+
+
 def test_gradients_pass_through_a_sequence_and_its_chosen_states():
     # The frequency modes have no gradient, so only on one subcarrier is it exact.
     scenario = Scenario(channels=ClusteredChannels(ARRAY, num_subcarriers=1))
