@@ -317,6 +317,24 @@ def test_a_frame_that_contradicts_the_receiver_is_not_valid(grid, fault):
     assert (estimate.predicted_nmse == 1).all()
 
 
+def test_imperfect_interpolation_with_the_right_offsets_is_no_contradiction():
+    grid = ResourceGrid.comb(3, 24, pilot_symbols=(2, 11))
+    source = ClusteredChannels((4, 4), num_subcarriers=24, subcarrier_spacing=240e3)
+    frames, y, _ = link(grid, 35, 24, channels=source, max_frequency_offset=0.02)
+    estimate = OFDMReceiver(CHAINS, grid, frequency_offset=True)(y)
+    error = (estimate.frequency_offset - frames.frequency_offset)[estimate.valid]
+    assert estimate.valid.sum() >= 23
+    assert error.abs().max() < 0.005
+
+
+def test_users_who_hide_each_others_interpolation_error_still_reach_the_noise():
+    grid = ResourceGrid.comb(3, 24, pilot_symbols=(2, 11))
+    source = ClusteredChannels((4, 4), num_subcarriers=24, subcarrier_spacing=240e3)
+    frames, y, _ = link(grid, 35, 24, channels=source)
+    errors = nmse(OFDMReceiver(CHAINS, grid)(y).effective_channel, frames.effective_channel)
+    assert 10 * errors.median().log10() < -42.5
+
+
 def test_understated_noise_is_no_contradiction():
     grid = ResourceGrid.block(2, 8)
     _, y, noise = link(grid, 0, 5)

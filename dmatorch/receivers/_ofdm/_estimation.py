@@ -44,19 +44,29 @@ class ChannelEstimator:
     """Fits channels to `y`. On a subcarrier whose own pilots do not suffice, the channels that its
     neighbours' pilots give count as one more observation.
 
-    `factors` are those that y was projected with, if they differ by subcarrier.
+    `factors` are those that y was projected with, if they differ by subcarrier. `uses_data` says
+    whether detected symbols will be fitted too.
 
     Attributes:
         missed: `(B,)`, the share of the signal that interpolation misses, once it is measured.
     """
 
     def __init__(
-        self, y: torch.Tensor, noise: torch.Tensor, layout: Layout, factors: Factorisation | None
+        self,
+        y: torch.Tensor,
+        noise: torch.Tensor,
+        layout: Layout,
+        factors: Factorisation | None,
+        uses_data: bool,
     ) -> None:
         self._y, self._noise, self._layout = y, noise, layout
         self._interpolator = Interpolator(y, noise, layout, factors)
         self._interpolated: tuple[torch.Tensor, torch.Tensor] | None = None
         self.missed = torch.zeros_like(noise)
+        # The data show a miss that exceeds the noise. Several users hide part of it in one
+        # another's channels, and a detector that overlooks that part does not recover.
+        U = layout.pilots.shape[-1]
+        self._shows_misses = y.shape[-1] > U and (U == 1 or not uses_data)
 
     def interpolate(self, pilots: torch.Tensor, *, measure: bool = False) -> None:
         """Take the channels between pilots from `pilots (B, K, T, U)`, as they arrived."""
@@ -84,7 +94,7 @@ class ChannelEstimator:
             (channels, error), between = self._interpolated, layout.interpolated
             level = power(channels).mean((1, 3)).unsqueeze(1)
             unseen = _LEAST_MISSED * level
-            if self._y.shape[-1] > sent.shape[-1]:  # The data show any miss that exceeds the noise.
+            if self._shows_misses:
                 unseen = torch.minimum(unseen, error / 2)
             missed = torch.maximum(self.missed[:, None, None] * level, unseen)
             blur = noise  # Distorted symbols are noise to the fit, and must not outvote the pilots.

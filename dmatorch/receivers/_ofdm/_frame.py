@@ -41,6 +41,9 @@ from dmatorch.system import Constellation, ResourceGrid
 # On 3GPP urban channels hardly any do below the second share, and all do past the third. Several
 # users hide most of a miss in one another's channels, so for them far less is harmless.
 _SLIPS, _HARMLESS, _MOST_MISSED = 3.5, 0.08, 0.75
+# A wrong frequency offset looks like poor interpolation, so where one was searched for, no more
+# than this missed share excuses a misfit. With less, sound frames on a comb are refused.
+_EXCUSED_WITH_OFFSETS = 0.002
 # Without a decoder, only so many last iterations detect jointly; more gain under 0.05 dB.
 _JOINT_ITERATIONS = 2
 # A prior removes less of the error along the channels, which harms decisions, than of the rest.
@@ -106,7 +109,8 @@ class GridFrame:
         self._factors = problem.factors
         self._y = y if self._factors is None else self._factors.project(y)
         varying = self._factors if sensing.per_subcarrier else None
-        self._estimator = ChannelEstimator(self._y, self.noise, self.layout, varying)
+        uses_data = settings.num_iterations > 0
+        self._estimator = ChannelEstimator(self._y, self.noise, layout, varying, uses_data)
 
         offset = variance = self.noise.new_zeros(len(y), U)
         if settings.frequency_offset and not settings.num_iterations and not grid.shows_offsets:
@@ -214,9 +218,8 @@ class GridFrame:
         if min(y.shape[2:]) > U:  # Noise that was understated is no contradiction.
             noise = torch.maximum(noise, measure_noise(y, layout.active, U))
         turn = self.turn(symbols.offset)
-        # Poor interpolation excuses a misfit, unless only a fit could confirm the offsets.
         strict = self._settings.frequency_offset and symbols.iteration > 0
-        excused = torch.zeros_like(missed) if strict else missed
+        excused = missed.clamp_max(_EXCUSED_WITH_OFFSETS) if strict else missed
         contradicts, shown = misfit(y, symbols.fit, turn, noise, excused, layout, constellation)
         valid = self._has_pilots & (missed <= _MOST_MISSED) & ~contradicts.any(1)
         if posterior.variance is None:
