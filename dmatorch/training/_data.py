@@ -27,6 +27,13 @@ _MOST_GAIN_DB = 3
 # The options that say what a frame is, what a model draws, and how a file is read.
 _FRAME = ("num_symbols", "num_pilots", "qam_order", "power_spread_db", "max_frequency_offset")
 _CLUSTERS = ("distance", "speed", "frame_interval")
+_IN_WORDS = {
+    "sequence_length": "Sequences of {} frames",
+    "distance": "Sources {} m away",
+    "speed": "Users move at {} m/s",
+    "frame_interval": "Frames are {} s apart",
+    "frame_phase": "Each frame has an unknown phase",
+}
 _ORDER = ("column_first", "bottom_up")
 _FILE = ("variable", "axes", *_ORDER, "num_validation_frames", "num_test_frames")
 # What makes a DMA's samples other than F applied to G, under unit noise.
@@ -256,7 +263,10 @@ class FrameDataModule(lightning.LightningDataModule):
         options = {name: getattr(self, name) for name in _CLUSTERS}
         options = {name: value for name, value in options.items() if value is not None}
         if options and channels != "clustered":
-            raise ValueError(f"{next(iter(options))} is an option of the channels 'clustered'")
+            raise ValueError(
+                f"{next(iter(options))} is an option of the channels 'clustered'; other channels "
+                "are taken as they are, so leave it out"
+            )
         if self.sequence_length is None and (moving := options.keys() - {"distance"}):
             raise ValueError(f"{min(moving)} describes sequences; set sequence_length too")
         K, band = self.num_subcarriers, self.dma.frequencies
@@ -317,9 +327,10 @@ class FrameDataModule(lightning.LightningDataModule):
                 f"Users within {self.power_spread_db:g} dB, with frequency offsets up to "
                 f"{self.max_frequency_offset:g} turn a symbol"
             )
-        for name in ("sequence_length", *_CLUSTERS, "frame_phase"):
-            if value := getattr(self, name):
-                lines.append(f"With {name} {value}")
+        for name, words in _IN_WORDS.items():
+            if (value := getattr(self, name)) is not None and value is not False:
+                numbers = torch.as_tensor(value, device="cpu").reshape(-1).tolist()
+                lines.append(words.format(" to ".join(f"{x:.4g}" for x in numbers)))
         if self.hardware is not None:
             return "\n".join([*lines, f"Through {dma}"])
         spacing = "Elements {:g} and {:g} wavelengths apart".format(*dma.spacing)

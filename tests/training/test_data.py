@@ -68,3 +68,9 @@ def test_a_trained_receivers_link_makes_the_same_frames_again(options):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         FrameDataModule(**options)
+
+
+def test_a_link_of_moving_users_is_described_with_units():
+    data = FrameDataModule(channels="clustered", sequence_length=4, speed=(0, 25 / 3))
+    data.setup("fit")
+    assert "Sequences of 4 frames\nUsers move at 0 to 8.333 m/s" in data.description
