@@ -37,19 +37,16 @@ def worker(folder):
     run(lambda *frame: os._exit(9) if rank else closed_form(*frame)).to_csv(folder / "cut.csv")
 
 
-@pytest.mark.parametrize("launcher", ["torchrun", "srun"])
-def test_two_processes_give_the_results_of_one_and_nothing_if_one_dies(launcher, tmp_path):
+def test_two_processes_give_the_results_of_one_and_nothing_if_one_dies(tmp_path):
+    """As srun starts them; the command's test starts two as torchrun does."""
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
-    names = ("RANK", "WORLD_SIZE")
-    if launcher == "srun":
-        names = ("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
-        address |= {"SLURM_NTASKS": "2", "SLURM_JOB_NAME": "job"}
+    job = {"SLURM_NTASKS": "2", "SLURM_STEP_NUM_TASKS": "2", "SLURM_JOB_NAME": "job"}
     workers = [
         subprocess.Popen(
             [sys.executable, "-m", "tests.evaluation.test_ranks", tmp_path],
-            env=os.environ | address | dict(zip(names, (str(rank), "2"), strict=True)),
+            env=os.environ | address | job | {"SLURM_PROCID": str(rank)},
             cwd=Path(__file__).parents[2],
             stderr=subprocess.PIPE,
             text=True,

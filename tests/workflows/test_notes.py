@@ -19,7 +19,7 @@ def test_a_saved_receiver_remembers_its_setting(tmp_path):
     run = {"receiver": load_receiver(tmp_path / "r.pt"), "snr_db": [10], "num_runs": 4}
     same = compare_receivers("clustered", **run, **options).summary
     assert "P = 6 states" in same
-    assert "trained otherwise" not in same
-    assert "trained otherwise" not in compare_receivers(**run).summary
+    assert "another link" not in same
+    assert "another link" not in compare_receivers(**run).summary
     other = compare_receivers(**run, num_subcarriers=4).summary
-    assert "trained otherwise: ClusteredChannels: K = 2" in other
+    assert "trained on another link: ClusteredChannels: K = 2" in other
