@@ -173,7 +173,7 @@ class RankOneFrame:
         self._rows = problem.y.transpose(1, 2).flatten(2)
         s, self.found = fit_symbols(self._rows, problem.pilots)
         given = problem.noise_variance
-        self.noise = self._measure_noise(s) if given is None else given
+        self.noise, self._stray = self._measure_noise(s) if given is None else (given, 0.0)
         self.decider = Decider(problem, constellation, self._rows, s)
         self.start = self.decider.start
 
@@ -207,14 +207,15 @@ class RankOneFrame:
         missed = sent * energy(self.remove(symbols).values - signal, 2)
         rounding = _ROUNDING * torch.finfo(G.dtype).eps * problem.energy
         stray = residual.square() * problem.energy - missed - rounding
-        unexplained = _excess(stray, (T - 1) * K * M, self.noise)
+        unexplained = self._stray + _excess(stray, (T - 1) * K * M, self.noise)
         # A wrong F shows only outside its span, in M − N of its error's M dimensions.
-        unexplained += _excess(missed - rounding, K * M, self.noise) * (M / (M - N) if M > N else 1)
+        misfit = _excess(missed - rounding, K * M, self.noise) * (M / (M - N) if M > N else 1)
         error = self.decider.scale_error(self.noise / received, inherited)
-        return error + unexplained / (received * sent)
+        return error + (unexplained + misfit) / (received * sent)
 
-    def _measure_noise(self, s: torch.Tensor) -> torch.Tensor:
-        """The variance of what the rank-one fit leaves, by its degrees of freedom."""
+    def _measure_noise(self, s: torch.Tensor) -> tuple[torch.Tensor, Any]:
+        """The variance of what the rank-one fit leaves, and the energy in it that is not white,
+        as a second sender's is."""
         _, T, width = self._rows.shape
         if (freedom := _freedom(self.problem, width)) < 1:
             raise ValueError(
@@ -222,7 +223,14 @@ class RankOneFrame:
                 "samples a symbol cannot tell noise from signal"
             )
         error = self._rows - s.unsqueeze(-1) * remove_symbols(self._rows, s).unsqueeze(1)
-        return power(error).sum((1, 2)) / freedom
+        left, (few, many) = power(error).sum((1, 2)), sorted((T - 1, width - 1))
+        if few < 2:
+            return left / freedom, 0.0
+        unit = scaled(error.detach(), nonzero(left.detach()).rsqrt())
+        spread = energy(unit @ unit.mH if width >= T else unit.mH @ unit, 2)
+        # Of white noise, that is 1 / few + 1 / many, with a deviation of 1.4 / (few · many).
+        white = 1 / few + (1 + 6 / few) / many
+        return left / freedom, left.detach() * (spread - white).clamp_min(0).sqrt()
 
 
 def relative_residual(

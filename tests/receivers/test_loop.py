@@ -236,6 +236,4 @@ def test_frames_that_miss_the_model_are_not_predicted_to_be_good(fault, told, wi
     receiver = DMAParafacReceiver(F, prior=make_prior("gaussian", 8, 16) if with_prior else None)
     estimate = receiver(y, frames.symbols[:, :1], noise_variance=noise if told else None)
     error = decibels(nmse(estimate.effective_channel, frames.effective_channel).mean())
-    # Without a noise variance, a prior's frame takes a second sender for noise.
-    margin = 12 if fault == "second sender" and with_prior and not told else 4
-    assert decibels(estimate.predicted_nmse.mean()) > min(error, 0) - margin
+    assert decibels(estimate.predicted_nmse.mean()) > min(error, 0) - 4
