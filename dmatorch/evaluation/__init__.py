@@ -9,7 +9,6 @@ from dmatorch.evaluation._setting import Method, Setting
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.evaluation._plots import COLOURS as COLOURS
-from dmatorch.evaluation._plots import DASHES as DASHES
 from dmatorch.evaluation._plots import LIMIT_STYLE as LIMIT_STYLE
 from dmatorch.evaluation._plots import MARKERS as MARKERS
 from dmatorch.evaluation._plots import add_legend as add_legend

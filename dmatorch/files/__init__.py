@@ -26,7 +26,6 @@ from dmatorch.files._receivers import write_record as write_record
 from dmatorch.files._stored import SUFFIXES as SUFFIXES
 from dmatorch.files._stored import check_waveguide_file as check_waveguide_file
 from dmatorch.files._stored import prior_free_channels as prior_free_channels
-from dmatorch.files._stored import stored_kind as stored_kind
 from dmatorch.files._stored import write_stored as write_stored
 from dmatorch.files._writers import check_variable_size as check_variable_size
 from dmatorch.files._writers import write_csv as write_csv

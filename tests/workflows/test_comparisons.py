@@ -146,7 +146,7 @@ def test_near_sources_get_the_path_prior_and_its_baselines(monkeypatch):
     assert isinstance(result.receiver.prior, PathPrior)
     names = [name.partition(" x")[0] for name in result.results.methods[:3]]
     assert names == ["learned receiver, P=4", "SBL with squint", "polar-domain SOMP"]
-    assert "distance (0.3, 1" in result.summary
+    assert "Sources 0.3 to 1" in result.summary
 
 
 def test_a_wideband_receiver_is_compared_without_the_papers_als():

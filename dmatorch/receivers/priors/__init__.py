@@ -15,7 +15,6 @@ from dmatorch.receivers.priors._tracking_belief import Belief
 # isort: split
 # For the rest of dmatorch, and not promised to users.
 from dmatorch.receivers.priors._array_prior import ArrayPrior as ArrayPrior
-from dmatorch.receivers.priors._fitted import FittedPrior as FittedPrior
 from dmatorch.receivers.priors._prior import Prior as Prior
 from dmatorch.receivers.priors._prior import ask as ask
 from dmatorch.receivers.priors._trained_for import TrainedFor as TrainedFor

@@ -1,8 +1,8 @@
 """Train `TrackingPrior`'s rule, or measure docs/results/tracking.md. All need Sionna.
 
-python experiments/tracking_study.py train --out dmatorch/receivers/priors/tracking.pt
-python experiments/tracking_study.py tracker
-python experiments/tracking_study.py baselines
+python experiments/tracking.py train --out dmatorch/receivers/priors/tracking.pt
+python experiments/tracking.py tracker
+python experiments/tracking.py baselines
 """
 
 import argparse
