@@ -3,6 +3,7 @@
 Any `nn.Module` that takes a `PriorContext` and returns G, or a `Posterior`, is a prior.
 """
 
+from dmatorch.receivers.priors._fitted import FittedPrior
 from dmatorch.receivers.priors._geometric import GeometricPrior
 from dmatorch.receivers.priors._learned import LearnedPrior
 from dmatorch.receivers.priors._mixture import GaussianPrior, MixturePrior
