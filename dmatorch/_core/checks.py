@@ -45,21 +45,19 @@ def within(values: torch.Tensor | float, low: float, high: float) -> bool:
 
 def check_complex(name: str, value: object, axes: str) -> torch.Tensor:
     """A complex64 or complex128 tensor that ends in the non-empty axes named by `axes`."""
-    if isinstance(value, torch.Tensor) and value.dtype in COMPLEX_DTYPES:
-        shape = value.shape
-        if len(shape) >= len(axes) and 0 not in shape[len(shape) - len(axes) :]:
-            return value
-    layout = f"(..., {', '.join(axes)})"
     if not isinstance(value, torch.Tensor):
         raise TypeError(
-            f"{name} must be a complex torch.Tensor {layout}, got {type(value).__name__}; "
-            "torch.as_tensor converts one"
+            f"{name} must be a complex torch.Tensor (..., {', '.join(axes)}), got "
+            f"{type(value).__name__}; torch.as_tensor converts one"
         )
     if value.dtype not in COMPLEX_DTYPES:
         raise TypeError(f"{name} must be complex64 or complex128, got {value.dtype}")
-    raise ValueError(
-        f"{name} must have shape {layout} with no named axis empty, got {tuple(value.shape)}"
-    )
+    if len(shape := value.shape) < len(axes) or 0 in shape[len(shape) - len(axes) :]:
+        raise ValueError(
+            f"{name} must have shape (..., {', '.join(axes)}) with no named axis empty, got "
+            f"{tuple(shape)}"
+        )
+    return value
 
 
 def check_complex_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -84,9 +82,8 @@ def broadcast_batches(**batch_shapes: Sequence[int]) -> torch.Size:
 def check_variance(value: object, like: torch.Tensor) -> torch.Tensor:
     """A noise variance, one for all frames or one each, as a real tensor on `like`'s device."""
     if isinstance(value, float) and 0 <= value < math.inf:
-        return like.new_full(
-            (), min(value, torch.finfo(like.dtype).max), dtype=like.dtype.to_real()
-        )
+        dtype = like.dtype.to_real()
+        return like.new_full((), min(value, torch.finfo(dtype).max), dtype=dtype)
     if not isinstance(value, Real | torch.Tensor) or torch.as_tensor(value).is_complex():
         kind = value.dtype if isinstance(value, torch.Tensor) else type(value).__name__
         raise TypeError(f"noise_variance must be a real number or a real tensor, got {kind}")
@@ -108,12 +105,15 @@ def check_count(name: str, value: object, *, minimum: int = 1) -> int:
 
 def check_positive(name: str, value: object) -> float:
     """A finite number above 0."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, (float, Real))
-        or not 0 < float(value) < math.inf
-    ):
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a finite number above 0, got {value!r}")
+    return float(value)
+
+
+def check_non_negative(name: str, value: object) -> float:
+    """A finite number of at least 0."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
+        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
     return float(value)
 
 
@@ -133,17 +133,6 @@ def check_spacing(spacing: object) -> tuple[float, float]:
             f"got {spacing!r}"
         )
     return check_positive("spacing", pair[0]), check_positive("spacing", pair[1])
-
-
-def check_non_negative(name: str, value: object) -> float:
-    """A finite number of at least 0."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, (float, Real))
-        or not 0 <= float(value) < math.inf
-    ):
-        raise ValueError(f"{name} must be a finite number of at least 0, got {value!r}")
-    return float(value)
 
 
 def check_device(name: str | torch.device) -> torch.device:

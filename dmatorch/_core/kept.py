@@ -1,4 +1,4 @@
-"""Results that are kept while the tensor that they came from does not change."""
+"""Results that are kept while the tensors that they came from do not change."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,23 +11,23 @@ Result = TypeVar("Result")
 
 
 class Kept:
-    """The last result of each function, with a copy of its argument.
+    """The last result of each function, with copies of its arguments, which share one device.
 
     Arguments are compared by value, so an optimiser's step or a loaded state is always noticed.
     Nothing is kept of a tensor that a derivative passes through, and copies start empty.
     """
 
     def __init__(self) -> None:
-        self._results: dict[object, tuple[torch.Tensor, Any]] = {}
+        self._results: dict[object, tuple[list[torch.Tensor], Any]] = {}
 
-    def __call__(self, function: Callable[[torch.Tensor], Result], tensor: torch.Tensor) -> Result:
-        if not is_eager(tensor) or has_derivative(tensor):
-            return function(tensor)
-        key = (function, tensor.dtype, tensor.device, torch.is_inference_mode_enabled())
+    def __call__(self, function: Callable[..., Result], *tensors: torch.Tensor) -> Result:
+        if not is_eager(*tensors) or any(map(has_derivative, tensors)):
+            return function(*tensors)
+        key = (function, tensors[0].dtype, tensors[0].device, torch.is_inference_mode_enabled())
         kept = self._results.get(key)
-        if kept is None or not torch.equal(kept[0], tensor):
-            copy = tensor.detach().clone()
-            kept = self._results[key] = (copy, function(copy))
+        if kept is None or not all(map(torch.equal, kept[0], tensors)):
+            copies = [tensor.detach().clone() for tensor in tensors]
+            kept = self._results[key] = (copies, function(*copies))
         return kept[1]
 
     def __reduce__(self) -> tuple[type, tuple[()]]:

@@ -75,9 +75,10 @@ def leading_projector(gram: torch.Tensor) -> torch.Tensor:
 
 def solve_hermitian(matrix: torch.Tensor, rows: torch.Tensor) -> torch.Tensor:
     """Solve `matrix` · x = row for each of `rows (..., r, n)`; the matrices are semi-definite."""
-    # Far below rounding for a live element, and enough to solve for a dead one.
-    ridge = torch.finfo(matrix.dtype).eps ** 2 * nonzero(_diagonal(matrix).sum(-1, keepdim=True))
-    diagonal = matrix.diagonal(dim1=-2, dim2=-1) + ridge
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    # A ridge far below rounding for a live element, and enough to solve for a dead one.
+    trace = nonzero(diagonal.detach().real.sum(-1, keepdim=True))
+    diagonal = diagonal + torch.finfo(matrix.dtype).eps ** 2 * trace
     return torch.linalg.solve_ex(matrix.diagonal_scatter(diagonal, 0, -2, -1), rows.mT).result.mT
 
 
@@ -95,8 +96,3 @@ def phase_ramp(cycles: torch.Tensor, length: int) -> torch.Tensor:
     steps = torch.arange(length, dtype=cycles.dtype, device=cycles.device)
     phase = cycles.unsqueeze(-1) * (2 * math.pi * steps)
     return torch.complex(phase.cos(), phase.sin())
-
-
-def _diagonal(matrix: torch.Tensor) -> torch.Tensor:
-    """That of Hermitian matrices, without gradient."""
-    return matrix.detach().diagonal(0, -2, -1).real

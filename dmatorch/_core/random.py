@@ -1,5 +1,7 @@
 """Independent random streams from one seed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from enum import IntEnum
 
 import numpy as np
@@ -29,3 +31,11 @@ def generator_for(seed: int, stream: Stream, *position: int) -> torch.Generator:
 def device_of(generator: torch.Generator | None) -> torch.device | None:
     """The device on which `generator` can draw."""
     return None if generator is None else generator.device
+
+
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """Make new tensors on the CPU, so that a seed means the same under every default device."""
+    # A device context doubles the time of small operations, so enter one only if it is needed.
+    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
+        yield
