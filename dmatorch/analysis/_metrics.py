@@ -5,6 +5,7 @@ import math
 import torch
 
 from dmatorch._core.checks import check_complex, check_count
+from dmatorch._core.linalg import power
 from dmatorch.system import Constellation, ResourceGrid
 
 
@@ -25,7 +26,7 @@ def nmse(estimate: torch.Tensor, truth: torch.Tensor, *, num_axes: int = 2) -> t
     unit = torch.where(usable, peak, 1)
     truth = torch.where(usable, truth, 1) / unit
     error = torch.where(usable, estimate, 0) / unit - truth
-    ratio = _energy(error, axes) / _energy(truth, axes)
+    ratio = power(error).sum(axes) / power(truth).sum(axes)
     return torch.where(usable.squeeze(axes), ratio, torch.nan)
 
 
@@ -99,19 +100,12 @@ def _check_on_grid(truth: torch.Tensor, grid: ResourceGrid) -> None:
         raise ValueError(f"the truth must end in the grid's {size}, got {tuple(truth.shape)}")
 
 
-def _energy(values: torch.Tensor, axes: tuple[int, ...]) -> torch.Tensor:
-    return (values.real.square() + values.imag.square()).sum(axes)
-
-
 def _check_pair(estimate: torch.Tensor, truth: torch.Tensor, axes: str) -> None:
     check_complex("the estimate", estimate, axes)
     check_complex("the truth", truth, axes)
-    if truth.ndim > estimate.ndim or any(
-        size != other and (size != 1 or axis < len(axes))
-        for axis, (size, other) in enumerate(
-            zip(reversed(truth.shape), reversed(estimate.shape), strict=False)
-        )
-    ):
+    sizes = zip(reversed(truth.shape), reversed(estimate.shape), strict=False)
+    fits = all(a == b or (a == 1 and axis >= len(axes)) for axis, (a, b) in enumerate(sizes))
+    if truth.ndim > estimate.ndim or not fits:
         raise ValueError(
             "the truth must have the estimate's shape, or batch axes that broadcast to it, got "
             f"{tuple(truth.shape)} and {tuple(estimate.shape)}"

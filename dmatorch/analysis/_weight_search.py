@@ -4,16 +4,18 @@ It works on channels G `(B, U, K, N)` with a peak of 1, and on h `(B, K, U, C)`:
 hears of each chain. An objective scores h, and the search climbs it through the array.
 """
 
+import copy
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 
 from dmatorch._core.linalg import nonzero, power
-from dmatorch.system import Elements, Sensing
+from dmatorch.system import DMA, Elements, Sensing
 
-# From weights f `(B, 1, N)`, one state a frame, to what the array applies.
-Array = Callable[[torch.Tensor], Sensing]
+# From weights f `(B, N)` to h.
+Link = Callable[[torch.Tensor], torch.Tensor]
 # From h to each frame's value `(B,)`, and its gradient in h up to a positive factor.
 Objective = Callable[[torch.Tensor], tuple[torch.Tensor, torch.Tensor]]
 
@@ -25,10 +27,14 @@ _LEAST_SHARE = 1e-12  # Of the power. A user who was switched off can come back 
 _WORKSPACE = 2**21  # Complex numbers in the largest temporary.
 
 
-def heard(G: torch.Tensor, sensing: Sensing) -> torch.Tensor:
-    """h `(..., K, U, C)` for G `(..., U, K, N)` and one state."""
-    for_all_users = sensing.with_weights(sensing.weights.unsqueeze(len(sensing.batch_shape)))
-    return for_all_users.apply(G).transpose(-3, -2)
+def heard(
+    G: torch.Tensor, dma: DMA | None, f: torch.Tensor, whitened: bool = False
+) -> torch.Tensor:
+    """h `(..., K, U, C)` for G `(..., U, K, N)`; if `whitened`, over each chain's own noise."""
+    dtype = torch.promote_types(G.dtype, f.dtype)
+    F = f.to(dtype)[..., None, None, :]  # One state, for all users.
+    sensing = Sensing(F) if dma is None else dma(F)
+    return (sensing.whitened() if whitened else sensing).apply(G.to(dtype)).transpose(-3, -2)
 
 
 def gain(h: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
@@ -84,40 +90,61 @@ class SumRate:
         return errors, receivers, amplitudes
 
 
-def frames_at_once(G: torch.Tensor, elements: Elements, *, coupled: bool) -> int:
-    """How many frames of G to search together."""
-    U, K, N = G.shape[1:]
-    size = max((_MAX_STARTS + 1) * N * max(K, elements.workspace(N)), U * K * N)
-    return max(1, _WORKSPACE // max(size, K * N * N if coupled else 0))
+def pieces(G: torch.Tensor, dma: DMA | None, elements: Elements) -> list[slice]:
+    """The frames of G that are searched together; one empty piece if there are none."""
+    B, U, K, N = G.shape
+    coupled = K * N if dma is not None and dma.coupling is not None else 0
+    size = N * max((_MAX_STARTS + 1) * max(K, elements.workspace(N)), U * K, coupled)
+    step = max(_WORKSPACE // size, 1)
+    return [slice(start, start + step) for start in range(0, max(B, 1), step)]
 
 
-def matched_beams(G: torch.Tensor, elements: Elements, C: int, num_steps: int) -> torch.Tensor:
-    """Weights `(B, N)` that give the chains to the users in turn, each with its greatest gain."""
-    chains = torch.arange(C, device=G.device)
-    own = G.unflatten(-1, (C, -1)).transpose(2, 3)[:, chains % G.shape[1], chains]
-    return _greatest_gain(own.flatten(0, 1), elements, num_steps).view(len(G), -1)
-
-
-def ascend(
+def best_weights(
     G: torch.Tensor,
-    f: torch.Tensor,
-    array: Array,
-    objective: Objective,
+    dma: DMA | None,
     elements: Elements,
+    objective: Objective,
+    *,
+    start_steps: int,
     num_steps: int,
+    whitened: bool = False,
 ) -> torch.Tensor:
-    """The best weights `(B, N)` that a climb from f meets, which is never worse than f.
+    """Weights `(B, N)` at a local maximum, with an approximate gradient if G requires one.
+
+    The search starts from the chains' greatest gains for the users in turn, on ideal elements.
+    """
+    C, inferring = 1 if dma is None else dma.num_chains, torch.is_inference_mode_enabled()
+    with torch.inference_mode(False), torch.no_grad():
+        # Sharp resonances magnify rounding, so that in single precision a frame's weights would
+        # depend on the size of its batch.
+        fixed = G.to(torch.complex128, copy=True)
+        chains = torch.arange(C, device=G.device)
+        own = fixed.unflatten(-1, (C, -1)).transpose(2, 3)[:, chains % G.shape[1], chains]
+        f = _greatest_gain(own.flatten(0, 1), elements, start_steps).view(len(G), G.shape[-1])
+        if dma is not None and num_steps:
+            # Autograd cannot pass through an array that was made in inference mode.
+            array = copy.deepcopy(dma) if inferring else dma
+            link = partial(heard, fixed, array, whitened=whitened)
+            f = _ascend(f, link, objective, elements, num_steps)
+    if not G.requires_grad:
+        return f.to(G.dtype)
+    link = partial(heard, G, dma, whitened=whitened)
+    return _with_gradient(f.to(G.dtype), link, copy.copy(objective))
+
+
+def _ascend(
+    f: torch.Tensor, link: Link, objective: Objective, elements: Elements, num_steps: int
+) -> torch.Tensor:
+    """The best weights that a climb from f meets, which is never worse than f.
 
     Each element takes the weight that lies farthest along a running mean of its gradient. That
     needs no step size, and lets the few states of a table change once the evidence adds up.
     """
-    if num_steps == 0:
-        return f
-    best, pull = _pull(G, f, array, objective)
-    mean = ahead = pull
+    best, mean = _pull(f, link, objective)
+    ahead = mean
     for i in range(num_steps):
         trial = elements.best(ahead.conj_physical())
-        value, pull = _pull(G, trial, array, objective)
+        value, pull = _pull(trial, link, objective)
         f, best = torch.where((value > best)[:, None], trial, f), torch.fmax(value, best)
         step = _FIRST_STEP * (_LAST_STEP / _FIRST_STEP) ** (i / num_steps)
         previous, mean = mean, ahead + step * (pull - ahead)
@@ -125,30 +152,24 @@ def ascend(
     return f
 
 
-def with_gradient(
-    G: torch.Tensor, f: torch.Tensor, array: Array, objective: Objective
-) -> torch.Tensor:
-    """The optimum f, with the gradient of a few more steps along the Lorentzian circle."""
-    found = f
+def _with_gradient(found: torch.Tensor, link: Link, objective: Objective) -> torch.Tensor:
+    """The optimum, with the gradient of a few more steps along the Lorentzian circle."""
+    f = found
     for _ in range(_TRACED_STEPS):
-        f = f if f.requires_grad else f.clone().requires_grad_()
-        h = heard(G, array(f.unsqueeze(1)))
-        (pull,) = torch.autograd.grad(h, f, objective(h)[1], create_graph=True)
+        pull = _pull(f, link, objective)[1]
         pull = pull / nonzero(pull.detach().abs().mean(-1, keepdim=True))
         moved = torch.lerp(f, pull / (2 * (power(pull) + _LEAST_PULL).sqrt()), _FIRST_STEP)
         f = found + (moved - moved.detach())
     return f
 
 
-def _pull(
-    G: torch.Tensor, f: torch.Tensor, array: Array, objective: Objective
-) -> tuple[torch.Tensor, torch.Tensor]:
+def _pull(f: torch.Tensor, link: Link, objective: Objective) -> tuple[torch.Tensor, torch.Tensor]:
     """The objective's value `(B,)`, and its gradient in f."""
     with torch.enable_grad():
-        f = f.clone().requires_grad_()
-        h = heard(G, array(f.unsqueeze(1)))
-    value, slope = objective(h.detach())
-    return value, torch.autograd.grad(h, f, slope)[0]
+        f = f if f.requires_grad else f.clone().requires_grad_()
+        h = link(f)
+    value, slope = objective(h)
+    return value, torch.autograd.grad(h, f, slope, create_graph=torch.is_grad_enabled())[0]
 
 
 def _greatest_gain(G: torch.Tensor, elements: Elements, num_steps: int) -> torch.Tensor:

@@ -13,10 +13,8 @@ does not depend on the weights. So weights that radiate less pay for it, as unde
 the case U = 1, without an axis of users.
 """
 
-import copy
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -35,7 +33,7 @@ from dmatorch._core.linalg import power
 from dmatorch.analysis import _weight_search as search
 from dmatorch.analysis._link import Metric, Truth
 from dmatorch.receivers import Estimate
-from dmatorch.system import DMA, Sensing, as_dma, as_elements, as_sensing
+from dmatorch.system import DMA, as_dma, as_elements, as_sensing
 
 __all__ = ["Precoder", "achievable_rate", "beamforming_gain", "data_weights", "precode"]
 
@@ -74,7 +72,7 @@ class Precoder:
                 f"{K} subcarriers, got {tuple(G.shape)}"
             )
         broadcast_batches(effective_channel=G.shape[:-3], precoder=self.weights.shape[:-1])
-        h = _heard(G, self.weights, self.dma)
+        h = search.heard(G, self.dma, self.weights)
         received = power(h @ self.digital.to(h))
         others = ~torch.eye(U, dtype=torch.bool, device=G.device)
         return _shannon(received.diagonal(0, -2, -1), (received * others).sum(-1), noise_variance)
@@ -93,7 +91,8 @@ class Precoder:
         A frame of T symbols through P states takes P·T of them, and U·P·T if users take turns.
         """
         total = self.rates(effective_channel, noise_variance=noise_variance).sum(-1)
-        return total * _share_left(training, check_positive("coherence", coherence))
+        spent = check_non_negative("training", training) / check_positive("coherence", coherence)
+        return total * max(1 - spent, 0.0)
 
     @property
     def radiated_power(self) -> torch.Tensor:
@@ -102,9 +101,9 @@ class Precoder:
         The unit is what one element of weight 1 radiates at a waveguide's feed, where m = 1.
         The model does not take that power from the guided wave, so the sum may exceed 1.
         """
-        sensing, m = self.dma(self.weights.unsqueeze(-2)), self.dma.waveguide
-        applied = sensing.weights if sensing.per_subcarrier else sensing.weights.unsqueeze(-3)
-        radiated = power(applied.squeeze(-2) * (1 if m is None else m.to(applied)))
+        m = self.dma.waveguide
+        applied = self.dma(self.weights.unsqueeze(-2)).weights.flatten(self.weights.ndim - 1, -2)
+        radiated = power(applied if m is None else applied * m.to(applied))
         by_chain = radiated.unflatten(-1, (self.dma.num_chains, -1)).sum(-1)
         return (by_chain * power(self.digital).sum(-1)).sum(-1).mean(-1)
 
@@ -150,24 +149,29 @@ def precode(
     if weights is not None:
         axes["weights"] = _checked_weights(weights, N).shape[:-1]
     batch = broadcast_batches(**axes)
-    if 0 in batch:
-        return Precoder(G.new_zeros(*batch, N), G.new_zeros(*batch, K, C, U), dma)
-
+    if weights is not None:
+        weights = weights.to(G).expand(*batch, N).reshape(-1, N)
     frames, peak = _at_unit_peak(G.expand(*batch, U, K, N).reshape(-1, U, K, N))
     noise = variance.expand(batch).flatten().double().nan_to_num(math.inf) / peak / peak
     noise = noise.clamp(N * N / C / _SNR_RANGE[1], N * N / C / _SNR_RANGE[0])
-    size = search.frames_at_once(frames, dma.elements, coupled=dma.coupling is not None)
-    pieces = list(zip(frames.split(size), noise.split(size), strict=True))
-    if weights is None:
-        solved = [_search_precoder(*piece, dma, num_iterations) for piece in pieces]
-    else:
-        states = weights.to(G).expand(*batch, N).reshape(-1, N).split(size)
-        solved = [
-            (f, search.SumRate(v, U).digital(_heard(part, f, dma), num_iterations))
-            for f, (part, v) in zip(states, pieces, strict=True)
-        ]
-    f, digital = (torch.cat(parts) for parts in zip(*solved, strict=True))
-    return Precoder(f.view(*batch, N), digital.reshape(*batch, K, C, U), dma)
+    if noise.requires_grad:  # The weights then need a gradient too.
+        frames = frames.requires_grad_()
+
+    states, digital = [], []
+    for piece in search.pieces(frames, dma, dma.elements):
+        part, rate = frames[piece], search.SumRate(noise[piece], U)
+        if weights is None:
+            f = search.best_weights(
+                part, dma, dma.elements, rate, start_steps=_START_STEPS, num_steps=num_iterations
+            )
+            power_steps = _POWER_STEPS
+        else:
+            f, power_steps = weights[piece], num_iterations
+        states.append(f)
+        digital.append(rate.digital(search.heard(part, dma, f), power_steps))
+    return Precoder(
+        torch.cat(states).view(*batch, N), torch.cat(digital).reshape(*batch, K, C, U), dma
+    )
 
 
 def data_weights(
@@ -206,25 +210,14 @@ def data_weights(
     check_limit("num_iterations", num_iterations, "iterations", minimum=0)
     if dma is not None and limits is not None:
         raise ValueError("a dma has its own limits; give dma or limits, not both")
-    elements, C = as_elements(dma or limits), 1 if dma is None else dma.num_chains
-    if G.numel() == 0:
-        return G.new_zeros(*G.shape[:-2], G.shape[-1])
+    elements = as_elements(dma or limits)
     frames = _at_unit_peak((G if differentiable else G.detach()).reshape(-1, 1, *G.shape[-2:]))[0]
-
-    def solve(piece: torch.Tensor) -> torch.Tensor:
-        with _searching(piece, dma) as (fixed, array):
-            f = search.matched_beams(fixed, elements, C, num_iterations)
-            if array is not None:
-                through = partial(_received_by, array)
-                f = search.ascend(fixed, f, through, search.gain, elements, num_iterations)
-        f = f.to(piece.dtype)
-        if piece.requires_grad:
-            f = search.with_gradient(piece, f, partial(_received_by, dma), search.gain)
-        return f
-
-    coupled = dma is not None and dma.coupling is not None
-    pieces = frames.split(search.frames_at_once(frames, elements, coupled=coupled))
-    return torch.cat([solve(piece) for piece in pieces]).view(*G.shape[:-2], -1)
+    steps = {"start_steps": num_iterations, "num_steps": num_iterations}
+    states = [
+        search.best_weights(frames[piece], dma, elements, search.gain, whitened=True, **steps)
+        for piece in search.pieces(frames, dma, elements)
+    ]
+    return torch.cat(states).view(*G.shape[:-2], G.shape[-1])
 
 
 def beamforming_gain(
@@ -234,12 +227,12 @@ def beamforming_gain(
 
     With a `dma`, the weights that it applies take f's place, and its chains' gains add.
     """
-    return _one_user(effective_channel, weights, dma, dma or as_sensing).mean((-2, -1))
+    return _one_user(effective_channel, weights, dma, whitened=False).mean((-2, -1))
 
 
 def achievable_rate(
     effective_channel: torch.Tensor,
-    weights: torch.Tensor | Precoder,
+    weights: torch.Tensor,
     *,
     noise_variance: float | torch.Tensor,
     dma: DMA | None = None,
@@ -247,8 +240,7 @@ def achievable_rate(
     """The rate of one user who has the array, the time and the power to itself, in bit/s/Hz.
 
     Leading axes of G `(..., K, N)` are separate links, so **rates along them do not add**. Users
-    who share the array need `precode`: give its `Precoder` as the `weights`, with G
-    `(..., U, K, N)`, for each user's rate `(..., U)` under the others' interference.
+    who share the array need `precode` and its `rates`, which count their interference.
 
     For weights f `(..., N)` it is log2(1 + |Σ_n G[k,n] f[n]|² / noise_variance), averaged over
     subcarriers. The SNRs of a `dma`'s chains add, as under the best digital precoder, and its own
@@ -260,10 +252,7 @@ def achievable_rate(
     >>> round(achievable_rate(ones, ones[0], noise_variance=4 / 3).item(), 4)
     2.0
     """
-    if isinstance(weights, Precoder):
-        sent = Precoder(weights.weights, weights.digital, dma or weights.dma)
-        return sent.rates(effective_channel, noise_variance=noise_variance)
-    powers = _one_user(effective_channel, weights, dma, partial(_received_by, dma))
+    powers = _one_user(effective_channel, weights, dma, whitened=True)
     return _shannon(powers, 0.0, noise_variance).squeeze(-1)
 
 
@@ -281,8 +270,6 @@ def rate_metrics(
     For a DMA that is `precode` on the estimate. Of `coherence` symbols, the frame takes P·T; with
     None it takes no time. All four share one precoder, and are differentiable.
     """
-    if coherence is not None:
-        check_positive("coherence", coherence)
 
     @lru_cache(maxsize=1)
     def scores(estimate: Estimate, truth: Truth) -> dict[str, torch.Tensor]:
@@ -296,7 +283,7 @@ def rate_metrics(
         rates = precoder.rates(G, noise_variance=noise)
         training = as_sensing(truth.training_matrix).num_states * truth.frames.symbols.shape[-1]
         return {
-            "net_rate": rates.sum(-1) * _share_left(training, coherence or math.inf),
+            "net_rate": rates.sum(-1) * max(1 - training / (coherence or math.inf), 0.0),
             "sum_rate": rates.sum(-1),
             "least_rate": rates.amin(-1),
             "radiated_power": precoder.radiated_power,
@@ -309,31 +296,6 @@ def rate_metrics(
     return {name: partial(score, name) for name in names}
 
 
-def _search_precoder(
-    G: torch.Tensor, noise: torch.Tensor, dma: DMA, num_iterations: int
-) -> tuple[torch.Tensor, torch.Tensor]:
-    with _searching(G, dma) as (fixed, array):
-        objective = search.SumRate(noise.detach(), G.shape[1])
-        f = search.matched_beams(fixed, array.elements, array.num_chains, _START_STEPS)
-        f = search.ascend(fixed, f, array, objective, array.elements, num_iterations).to(G.dtype)
-    objective.noise = noise[:, None, None]
-    if G.requires_grad or noise.requires_grad:
-        f = search.with_gradient(G, f, dma, copy.copy(objective))
-    return f, objective.digital(_heard(G, f, dma), _POWER_STEPS)
-
-
-@contextmanager
-def _searching(G: torch.Tensor, dma: Any) -> Iterator[tuple[torch.Tensor, Any]]:
-    """Record nothing for the caller, and give a G and an array that the search can differentiate.
-
-    Through sharp resonances it magnifies rounding, which in single precision would let a frame's
-    weights depend on the size of its batch.
-    """
-    inferring = torch.is_inference_mode_enabled()
-    with torch.inference_mode(False), torch.no_grad():
-        yield G.detach().to(torch.complex128, copy=True), copy.deepcopy(dma) if inferring else dma
-
-
 def _at_unit_peak(G: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """G `(B, U, K, N)` over its peak, and that `(B,)`. A user who is not finite becomes zero."""
     G = torch.where(G.isfinite().flatten(2).all(-1)[..., None, None], G, 0)
@@ -343,18 +305,8 @@ def _at_unit_peak(G: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     return torch.view_as_complex(pairs / peak.view(-1, 1, 1, 1, 1)), peak.double()
 
 
-def _received_by(dma: DMA | None, F: torch.Tensor) -> Sensing:
-    """What an array applies, with each chain's sample over the deviation of its own noise."""
-    return Sensing(F) if dma is None else dma(F).whitened()
-
-
-def _heard(G: torch.Tensor, f: torch.Tensor, array: search.Array) -> torch.Tensor:
-    dtype = torch.promote_types(G.dtype, f.dtype)
-    return search.heard(G.to(dtype), array(f.to(dtype).unsqueeze(-2)))
-
-
 def _one_user(
-    effective_channel: torch.Tensor, weights: torch.Tensor, dma: DMA | None, array: search.Array
+    effective_channel: torch.Tensor, weights: torch.Tensor, dma: DMA | None, *, whitened: bool
 ) -> torch.Tensor:
     """The power `(..., K, 1)` that one user hears under the best digital precoder."""
     G = _checked(effective_channel, "KN", dma)
@@ -363,7 +315,7 @@ def _one_user(
         broadcast_batches(effective_channel=G.shape[:-2], weights=f.shape[:-1])
     except ValueError as error:
         raise ValueError(f"{error}. If one axis counts users, use precode and its rates") from None
-    return power(_heard(G.unsqueeze(-3), f, array)).sum(-1)
+    return power(search.heard(G.unsqueeze(-3), dma, f, whitened)).sum(-1)
 
 
 def _shannon(
@@ -373,13 +325,8 @@ def _shannon(
     variance = check_variance(noise_variance, signal)
     broadcast_batches(frames=signal.shape[:-2], noise_variance=variance.shape)
     rest = interference + variance[..., None, None]
-    return (signal / torch.where((signal == 0) & (rest == 0), 1, rest)).log1p().mean(-2) / math.log(
-        2
-    )
-
-
-def _share_left(training: float, coherence: float) -> float:
-    return max(1 - check_non_negative("training", training) / coherence, 0.0)
+    sinr = signal / torch.where((signal == 0) & (rest == 0), 1, rest)
+    return sinr.log1p().mean(-2) / math.log(2)
 
 
 def _checked(effective_channel: torch.Tensor, axes: str, dma: DMA | None) -> torch.Tensor:

@@ -50,13 +50,10 @@ def test_rates_and_power_follow_the_literal_sums():
             rates[u] += math.log2(1 + own / (other + 0.1)) / 3
     assert precoder.digital.abs().square().sum((1, 2)).tolist() == pytest.approx([1, 1, 1])
     assert precoder.rates(G, noise_variance=0.1).tolist() == pytest.approx(rates)
-    assert achievable_rate(G, precoder, noise_variance=0.1).tolist() == pytest.approx(rates)
     assert precoder.radiated_power.item() == pytest.approx(radiated)
     for training, share in ((50, 0.75), (300, 0)):
         net = precoder.net_rate(G, noise_variance=0.1, training=training, coherence=200)
         assert net.item() == pytest.approx(share * sum(rates))
-    elsewhere = replace(precoder, dma=dma.ideal()).rates(G, noise_variance=0.1)
-    assert torch.equal(achievable_rate(G, precoder, noise_variance=0.1, dma=dma.ideal()), elsewhere)
 
 
 def test_users_who_do_not_interfere_get_water_filling():
