@@ -3,10 +3,9 @@
 Any `nn.Module` that takes a `PriorContext` and returns G, or a `Posterior`, is a prior.
 """
 
-from dmatorch.receivers.priors._fitted import FittedPrior
+from dmatorch.receivers.priors._fitted import FittedPrior, GaussianPrior, MixturePrior
 from dmatorch.receivers.priors._geometric import GeometricPrior
 from dmatorch.receivers.priors._learned import LearnedPrior
-from dmatorch.receivers.priors._mixture import GaussianPrior, MixturePrior
 from dmatorch.receivers.priors._path_prior import PathPrior, PolarSOMPPrior
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._sparse import SBLPrior, SOMPPrior

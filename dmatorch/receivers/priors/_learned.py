@@ -11,14 +11,9 @@ from dmatorch._core.checks import is_eager
 from dmatorch._core.delay import delay_ramp
 from dmatorch._core.linalg import power, solve_hermitian
 from dmatorch._core.module import as_pairs, from_pairs
-from dmatorch.receivers.priors._conditioning import Conditioned, Model, error_variance
-from dmatorch.receivers.priors._fitted import (
-    FittedPrior,
-    checked_examples,
-    cluster_directions,
-    strongest_directions,
-)
-from dmatorch.receivers.priors._mixture import MixturePrior
+from dmatorch.receivers.priors._conditioning import Conditioned, Model
+from dmatorch.receivers.priors._examples import Examples, cluster_directions
+from dmatorch.receivers.priors._fitted import FittedPrior, MixturePrior
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
 from dmatorch.receivers.priors._view import View, probes
 from dmatorch.system import Sensing
@@ -70,7 +65,7 @@ class LearnedPrior(FittedPrior):
         example_sensing: torch.Tensor | Sensing | None = None,
     ) -> None:
         super().__init__()
-        examples = checked_examples(effective_channels, example_nmse, example_sensing)
+        examples = Examples.of(effective_channels, example_nmse, example_sensing)
         G = examples.G * delay_ramp(examples.G).conj()
         _, K, N = G.shape
         with G.device:
@@ -82,30 +77,26 @@ class LearnedPrior(FittedPrior):
                 num_delays=min(3 * K // 2, _MOST_DELAYS) if num_delays is None else num_delays,
                 width=width,
             )
-            generator = generator or torch.Generator().manual_seed(0)
-            for network in self.networks:
-                network.initialise(generator)
-            self.start._learn(examples._replace(G=G), generator)
-            some = G[:: math.ceil(len(G) / _CLUSTERED_FRAMES)]
-            directions, delays = (
-                cluster_directions(strongest_directions(rows, each), count, generator)[0]
-                for rows, each, count in ((some, 2, num_directions), (some.mT, 3, self.num_delays))
-            )
-            self.directions = nn.Parameter(as_pairs(directions))
-            self.delays = nn.Parameter(as_pairs(delays))
-            self.to(G.real.dtype)
+        generator = generator or torch.Generator().manual_seed(0)
+        for network in self.networks:
+            network.initialise(generator)
+        self.start._learn(examples._replace(G=G), generator)
+        some = G[:: math.ceil(len(G) / _CLUSTERED_FRAMES)]
+        directions, _ = cluster_directions(some, 2, num_directions, generator)
+        delays, _ = cluster_directions(some.mT, 3, self.num_delays, generator)
+        self.directions = nn.Parameter(as_pairs(directions))
+        self.delays = nn.Parameter(as_pairs(delays))
+        self.to(G.real.dtype)
 
     def posterior(self, context: PriorContext) -> Posterior:
         posterior, (M, N) = super().posterior(context), context.training_matrix.shape[-2:]
         return posterior if M >= N else replace(posterior, variance=None)
 
-    def _num_stored(self) -> int:
-        K, N, R, D = self.num_subcarriers, self.num_elements, self.num_delays, self.num_directions
-        return self.depth * self.width * (R * (D + 2) + self.width) + K * (K + N * N + R) + D * N
-
     def _allocate(self, **sizes: int) -> None:
         super()._allocate(**sizes)
         K, N, R, D = self.num_subcarriers, self.num_elements, self.num_delays, self.num_directions
+        weights = self.depth * self.width * (R * (D + 2) + self.width)
+        self._check_stored(weights + K * (K + N * N + R) + D * N)
         self.start = MixturePrior._blank(num_subcarriers=K, num_elements=N, num_components=1)
         self.directions = nn.Parameter(torch.empty(D, N, 2))
         self.delays = nn.Parameter(torch.empty(R, K, 2))
@@ -116,7 +107,7 @@ class LearnedPrior(FittedPrior):
     def _fit(self, model: Model, view: View, context: PriorContext) -> Conditioned:
         (_, K, M), R, D = model.b.shape, self.num_delays, self.num_directions
         flat = model.A.shape[-3] == 1
-        self._check_system(max((min(K, R) if flat else K) ** 2, D) * M * M, model)
+        model.check_system(max((min(K, R) if flat else K) ** 2, D) * M * M)
         ramp = delay_ramp(context.observation)
         observation = context.observation * ramp.conj()
         if not flat:  # The hardware's own delay is no part of the channel's.
@@ -260,7 +251,7 @@ def _filter(
         answers = filtered(x[1:])
         missed = power(channels - answers[:_PROBES]).mean((0, 3))
         admitted = noise[:, None] * power(answers[_PROBES:]).mean((0, 3))
-        variance = error_variance(missed, admitted, (b.conj() * x[0]).real.mean((1, 2)))
+        variance = missed * (b.conj() * x[0]).real.mean((1, 2)).unsqueeze(-1) + admitted
     return Conditioned(filtered(x[0]), variance, leftover, torch.zeros_like(noise))
 
 

@@ -94,7 +94,8 @@ def test_the_learned_priors_filter_is_the_textbooks_for_any_weights(axes, per_su
     context = context_for(examples()[:5], gaussian(*axes, 7, N), per_subcarrier)
     view = _view.View.of(context)
     in_view = variances / view.factor.abs().square()
-    means = grid_fit(Model.of(view, context), delays, directions, in_view).mean * view.factor
+    model = Model(view.y, view.noise, view.noise, view.matrices)
+    means = grid_fit(model, delays, directions, in_view).mean * view.factor
     for G, v, (A, b, noise) in zip(means, variances, dense_frames(context), strict=True):
         C = sum(
             torch.kron(
