@@ -94,7 +94,7 @@ def pieces(G: torch.Tensor, dma: DMA | None, elements: Elements) -> list[slice]:
     """The frames of G that are searched together; one empty piece if there are none."""
     B, U, K, N = G.shape
     coupled = K * N if dma is not None and dma.coupling is not None else 0
-    size = N * max((_MAX_STARTS + 1) * max(K, elements.workspace(N)), U * K, coupled)
+    size = N * max((_MAX_STARTS + 1) * max(K, len(elements.outline)), U * K, coupled)
     step = max(_WORKSPACE // size, 1)
     return [slice(start, start + step) for start in range(0, max(B, 1), step)]
 

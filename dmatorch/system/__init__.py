@@ -10,12 +10,15 @@ from dmatorch.system._code import LDPCCode
 from dmatorch.system._constellation import PSK, QAM
 from dmatorch.system._grid import ResourceGrid
 from dmatorch.system._paths import Paths
-from dmatorch.system._scenario import Frames, GridFrames, Scenario, simulate
+from dmatorch.system._scenario import Scenario
 from dmatorch.system._sensing import Sensing
 from dmatorch.system._signal import (
+    Frames,
+    GridFrames,
     add_phase_errors,
     nominal_noise_variance,
     received_noise_variance,
+    simulate,
     transmit,
 )
 from dmatorch.system._waveguide import random_waveguide, waveguide_response

@@ -9,7 +9,7 @@ from torch import nn
 from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
 from dmatorch._core.random import device_of
-from dmatorch.system._elements import Arc, Circle, Table, check_table, table_of_bits
+from dmatorch.system._elements import Arc, Elements, Table, check_table, table_of_bits
 from dmatorch.system._sensing import Sensing, as_sensing
 from dmatorch.system._waveguide import uniform_phases
 
@@ -47,7 +47,7 @@ class LorentzianBeamformer(Beamformer):
         self, num_states: int, num_elements: int, *, generator: torch.Generator | None = None
     ) -> None:
         super().__init__(num_states, num_elements)
-        self.elements = Circle()
+        self.elements = Elements()
         self.phases = nn.Parameter(uniform_phases((self.num_states, self.num_elements), generator))
 
     def forward(self) -> torch.Tensor:

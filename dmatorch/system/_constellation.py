@@ -1,9 +1,11 @@
 """Square QAM and PSK with Gray labels: hard decisions, soft decisions and soft bits."""
 
+import cmath
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import torch
@@ -35,19 +37,27 @@ class Constellation(ABC):
         return f"{type(self).__name__}(order={self.order}{labels})"
 
     @property
+    @abstractmethod
+    def _axes(self) -> list[list[complex]]:
+        """A point is the sum of one value from each axis, which has them in their labels' order.
+
+        QAM has two axes at right angles, so each is weighed alone. PSK has one, the circle.
+        """
+
+    @property
     def bits_per_symbol(self) -> int:
         """log2 of the order."""
         return self.order.bit_length() - 1
 
     @property
-    @abstractmethod
     def spacing(self) -> float:
         """The distance between nearest neighbours."""
+        return abs(self._axes[0][1] - self._axes[0][0])
 
     @property
-    @abstractmethod
     def peak(self) -> float:
         """The largest magnitude of a point."""
+        return math.hypot(*(max(map(abs, axis)) for axis in self._axes))
 
     @property
     def points(self) -> torch.Tensor:
@@ -65,18 +75,25 @@ class Constellation(ABC):
             raise ValueError(
                 f"labels must lie in 0..{self.order - 1}, got {labels.min()}..{labels.max()}"
             )
-        places = self._all_places(labels.device)
-        by_label = places[self._label(places).argsort()]
-        return self._at(by_label.to(check_complex_dtype(dtype).to_real()))[labels]
+        axes = torch.tensor(self._axes, dtype=check_complex_dtype(dtype), device=labels.device)
+        bits = _bits(torch.arange(self.order, device=labels.device), self.bits_per_symbol)
+        per_axis = self._split(bits)
+        weights = 1 << torch.arange(per_axis.shape[-1], device=labels.device).flip(0)
+        points = axes.gather(1, (per_axis * weights).sum(-1).mT).sum(0)
+        return self.nearest(points)[labels]  # So that decisions equal the points to the last bit.
 
     def demodulate(self, symbols: torch.Tensor) -> torch.Tensor:
         """The labels of the points nearest to `symbols`; −1 for one that is not finite."""
-        places = self._nearest_place(_values(symbols)).nan_to_num().long()
-        return torch.where(symbols.isfinite(), self._label(places), -1)
+        decided = self.nearest(symbols)
+        points = self.modulate(torch.arange(self.order, device=decided.device), dtype=decided.dtype)
+        # No two points fall on one place of a slightly tilted line, so a sorted search finds them.
+        places, labels = (points.real + 0.01 * points.imag).sort()
+        found = torch.bucketize(decided.real + 0.01 * decided.imag, (places[1:] + places[:-1]) / 2)
+        return labels[found].where(symbols.isfinite(), -1)
 
+    @abstractmethod
     def nearest(self, symbols: torch.Tensor) -> torch.Tensor:
         """Hard decisions: the points nearest to `symbols`. No gradient passes."""
-        return self._at(self._nearest_place(_values(symbols)))
 
     def bits(self, symbols: torch.Tensor) -> torch.Tensor:
         """The bits `(..., bits_per_symbol)` of the nearest points' labels, highest first."""
@@ -96,11 +113,11 @@ class Constellation(ABC):
         >>> QAM(4).llrs(torch.tensor(0.5 - 1j), 2**0.5).round()
         tensor([ 1., -2.])
         """
-        logits = self._log_posterior(check_complex("symbols", symbols, ""), noise_variance, prior)
-        # For each bit, the places at which it is 0 and then those at which it is 1.
-        places = self._axis_bits(logits).mT.argsort(stable=True)
-        halves = logits[..., places].unflatten(-1, (2, -1)).logsumexp(-1)
-        return self._in_label_order(halves[..., 1] - halves[..., 0])
+        logits = self._logits(symbols, noise_variance, prior)
+        # For each bit, the labels in which it is 0 and then those in which it is 1.
+        order = _axis_bits(logits).mT.argsort(stable=True)
+        halves = logits[..., order].unflatten(-1, (2, -1)).logsumexp(-1)
+        return self._join(halves[..., 1] - halves[..., 0])
 
     def soft(
         self,
@@ -113,14 +130,19 @@ class Constellation(ABC):
 
         `prior` is as in `llrs`. In infinite noise it alone counts.
         """
-        logits = self._log_posterior(symbols, noise_variance, prior)
         # Over a short last axis, softmax takes six times as long as over the first.
-        return self._moments(logits.movedim(-1, 0).softmax(0).movedim(0, -1))
+        logits = self._logits(symbols, noise_variance, prior).movedim(-1, 0)
+        chances = logits.softmax(0).movedim(0, -1).contiguous()
+        axes = symbols.new_tensor(self._axes)
+        mean = torch.view_as_complex(chances.flatten(-2) @ torch.view_as_real(axes.flatten()))
+        # Half the mean square distance of two draws: nothing cancels when one point is certain.
+        distances = power(axes[0, :, None] - axes[0]).to(chances)
+        return mean, (chances @ distances * chances).sum((-2, -1)) / 2
 
     def log_likelihood(
         self, symbols: torch.Tensor, noise_variance: float | torch.Tensor
     ) -> torch.Tensor:
-        """The log density of noisy `symbols`, up to a constant that depends on the variance."""
+        """The log density of noisy `symbols`, but for its term −log(order · π · variance)."""
         per_axis = self._logits(symbols, noise_variance).movedim(-1, 0).contiguous().logsumexp(0)
         return per_axis.sum(-1) - power(symbols) / noise_variance
 
@@ -145,54 +167,33 @@ class Constellation(ABC):
             own, other = (2.0 * one.bits(standard.points) - 1 for one in (self, standard))
         return standard, own.mT @ other / self.order
 
-    # A point's place `(..., axes)` counts along each axis: two for QAM, and the circle for PSK.
-
-    @abstractmethod
-    def _all_places(self, device: torch.device) -> torch.Tensor: ...
-
-    @abstractmethod
-    def _at(self, places: torch.Tensor) -> torch.Tensor: ...
-
-    @abstractmethod
-    def _nearest_place(self, symbols: torch.Tensor) -> torch.Tensor: ...
-
-    @abstractmethod
-    def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
-        """The log-likelihood `(..., axes, places)`, up to a constant."""
-
-    @abstractmethod
-    def _moments(self, chances: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The mean and the variance of a point with these `chances (..., axes, places)`."""
-
-    def _log_posterior(
-        self, symbols: torch.Tensor, variance: float | torch.Tensor, prior: torch.Tensor | None
+    def _logits(
+        self,
+        symbols: torch.Tensor,
+        noise_variance: float | torch.Tensor,
+        prior: torch.Tensor | None = None,
     ) -> torch.Tensor:
-        logits = self._logits(symbols, variance)
+        """The log posterior `(..., axes, labels)`: (|symbol|² − |symbol − value|²) / variance."""
+        z = check_complex("symbols", symbols, "")[..., None, None]
+        variance = torch.as_tensor(noise_variance, dtype=z.dtype.to_real(), device=z.device)
+        if is_eager(variance) and (variance <= 0).any():
+            raise ValueError(f"noise_variance must be above 0, got {variance.min().item()}")
+        axes = z.new_tensor(self._axes)
+        along_real = torch.addcmul(-power(axes), z.real, 2 * axes.real)
+        logits = torch.addcmul(along_real, z.imag, 2 * axes.imag) / variance[..., None, None]
         if prior is None:
             return logits
-        axes = logits.shape[-2]
+        return logits + self._split(prior) @ _axis_bits(logits).mT.to(prior)
+
+    def _split(self, bits: torch.Tensor) -> torch.Tensor:
+        """`(..., bits)` as `(..., axes, bits of an axis)`. TS 38.211 takes the axes in turn."""
         if self.labels == "gray":
-            per_axis = prior.unflatten(-1, (axes, -1))
-        else:
-            per_axis = prior.unflatten(-1, (-1, axes)).mT
-        return logits + per_axis @ self._axis_bits(logits).mT.to(prior)
+            return bits.unflatten(-1, (len(self._axes), -1))
+        return bits.unflatten(-1, (-1, len(self._axes))).mT
 
-    def _axis_labels(self, places: torch.Tensor) -> torch.Tensor:
-        return places ^ (places >> 1)
-
-    def _axis_bits(self, logits: torch.Tensor) -> torch.Tensor:
-        """The bits `(places, bits of an axis)` of each place."""
-        places = torch.arange(logits.shape[-1], device=logits.device)
-        return _bits(self._axis_labels(places), len(places).bit_length() - 1)
-
-    def _in_label_order(self, per_axis: torch.Tensor) -> torch.Tensor:
-        """`(..., axes, bits of an axis)` as `(..., bits)`. TS 38.211 takes the axes in turn."""
+    def _join(self, per_axis: torch.Tensor) -> torch.Tensor:
+        """The inverse of `_split`."""
         return (per_axis if self.labels == "gray" else per_axis.mT).flatten(-2)
-
-    def _label(self, places: torch.Tensor) -> torch.Tensor:
-        count = self.bits_per_symbol
-        bits = self._in_label_order(_bits(self._axis_labels(places), count // places.shape[-1]))
-        return (bits << torch.arange(count - 1, -1, -1, device=places.device)).sum(-1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -211,44 +212,18 @@ class QAM(Constellation):
     _ORDERS = (4, 16, 64, 256, 1024)
     order: int = 64
 
-    @property
-    def spacing(self) -> float:
-        return math.sqrt(6 / (self.order - 1))
+    def nearest(self, symbols: torch.Tensor) -> torch.Tensor:
+        step, middle = self.spacing, (math.isqrt(self.order) - 1) / 2
+        places = (torch.view_as_real(_values(symbols)) / step + middle).round().clamp(0, 2 * middle)
+        return torch.view_as_complex(((places - middle) * step).contiguous())
 
-    @property
-    def peak(self) -> float:
-        return (self._side - 1) * self.spacing / math.sqrt(2)
-
-    def _moments(self, chances: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        levels = self._levels(chances)
-        mean = chances @ levels
-        variance = (chances * (levels - mean.unsqueeze(-1)).square()).sum((-2, -1))
-        return torch.view_as_complex(mean.contiguous()), variance
-
-    @property
-    def _side(self) -> int:
-        return math.isqrt(self.order)
-
-    def _levels(self, like: torch.Tensor) -> torch.Tensor:
-        places = torch.arange(self._side, dtype=like.dtype.to_real(), device=like.device)
-        return (places - (self._side - 1) / 2) * self.spacing
-
-    def _all_places(self, device: torch.device) -> torch.Tensor:
-        return torch.cartesian_prod(*[torch.arange(self._side, device=device)] * 2)
-
-    def _at(self, places: torch.Tensor) -> torch.Tensor:
-        return torch.view_as_complex(((places - (self._side - 1) / 2) * self.spacing).contiguous())
-
-    def _nearest_place(self, symbols: torch.Tensor) -> torch.Tensor:
-        places = torch.view_as_real(symbols) / self.spacing + (self._side - 1) / 2
-        return places.round().clamp(0, self._side - 1)
-
-    def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
-        levels, pairs = self._levels(symbols), torch.view_as_real(symbols.resolve_conj())
-        return (2 * pairs.unsqueeze(-1) - levels) * levels / _per_place(variance, levels)
-
-    def _axis_labels(self, places: torch.Tensor) -> torch.Tensor:
-        return super()._axis_labels(places) ^ (0 if self.labels == "gray" else self._side - 1)
+    @cached_property
+    def _axes(self) -> list[list[complex]]:
+        side, step = math.isqrt(self.order), math.sqrt(6 / (self.order - 1))
+        levels = [complex(step * (place - (side - 1) / 2)) for place in _gray_places(side)]
+        if self.labels == "38.211":  # Every bit is inverted.
+            levels.reverse()
+        return [levels, [1j * level for level in levels]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -268,51 +243,31 @@ class PSK(Constellation):
                 f"TS 38.211 has no PSK({self.order}); its QPSK is QAM(4, labels='38.211')"
             )
 
-    @property
-    def spacing(self) -> float:
-        return 2 * math.sin(math.pi / self.order)
-
-    @property
-    def peak(self) -> float:
-        return 1.0
-
-    def _moments(self, chances: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        points = self._circle(chances)
-        mean = (chances * points).sum((-2, -1))
-        return mean, (chances * power(points - mean[..., None, None])).sum((-2, -1))
-
-    @property
-    def _first_angle(self) -> float:
-        return 0 if self.labels == "gray" else math.pi / 4
-
-    def _circle(self, like: torch.Tensor) -> torch.Tensor:
-        return self._at(self._all_places(like.device).to(like.dtype.to_real()))
-
-    def _all_places(self, device: torch.device) -> torch.Tensor:
-        return torch.arange(self.order, device=device).unsqueeze(-1)
-
-    def _at(self, places: torch.Tensor) -> torch.Tensor:
-        angle = places.squeeze(-1) * (math.tau / self.order) + self._first_angle
+    def nearest(self, symbols: torch.Tensor) -> torch.Tensor:
+        first, step = cmath.phase(self._axes[0][0]), math.tau / self.order
+        places = ((_values(symbols).angle() - first) / step).round().remainder(self.order)
+        angle = first + places * step
         return torch.complex(angle.cos(), angle.sin())
 
-    def _nearest_place(self, symbols: torch.Tensor) -> torch.Tensor:
-        turns = (symbols.angle() - self._first_angle) / math.tau
-        return (turns * self.order).round().remainder(self.order).unsqueeze(-1)
-
-    def _logits(self, symbols: torch.Tensor, variance: float | torch.Tensor) -> torch.Tensor:
-        overlap = (symbols[..., None, None] * self._circle(symbols).conj()).real
-        return 2 * overlap / _per_place(variance, overlap)
+    @cached_property
+    def _axes(self) -> list[list[complex]]:
+        first, step = 0 if self.labels == "gray" else math.pi / 4, math.tau / self.order
+        return [[cmath.rect(1, first + place * step) for place in _gray_places(self.order)]]
 
 
 def _values(symbols: torch.Tensor) -> torch.Tensor:
     return check_complex("symbols", symbols, "").detach().resolve_conj()
 
 
-def _per_place(variance: float | torch.Tensor, like: torch.Tensor) -> torch.Tensor:
-    variance = torch.as_tensor(variance, dtype=like.dtype, device=like.device)
-    if is_eager(variance) and (variance <= 0).any():
-        raise ValueError(f"noise_variance must be above 0, got {variance.min().item()}")
-    return variance[..., None, None]
+def _gray_places(count: int) -> list[int]:
+    """Where each label stands in the Gray code."""
+    return sorted(range(count), key=lambda place: place ^ (place >> 1))
+
+
+def _axis_bits(logits: torch.Tensor) -> torch.Tensor:
+    """The bits `(labels, bits of an axis)` of each label on an axis."""
+    labels = torch.arange(logits.shape[-1], device=logits.device)
+    return _bits(labels, len(labels).bit_length() - 1)
 
 
 def _bits(labels: torch.Tensor, count: int) -> torch.Tensor:

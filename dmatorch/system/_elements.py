@@ -1,7 +1,7 @@
 """The weights that an element can take: the Lorentzian circle, an arc of it, or a table."""
 
+import cmath
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -20,39 +20,48 @@ _CHUNK = 2**22  # Distances to states that are held at once.
 _TOLERANCE = 0.02  # Of the largest weight: enough for an F that a text file has rounded.
 
 
-class Elements(ABC):
-    """The weights that an element can take, as `dma.elements` or `beamformer.elements`.
+class Elements:
+    """The weights f = (j + exp(jφ)) / 2 for any φ, which `Arc` and `Table` limit.
 
     Every method works entry by entry on any shape, and follows its argument's dtype and device.
     To optimise weights by gradient, descend on `parameters(f)` through `weights`.
 
     Attributes:
         scale: the size of a change in a parameter that matters; it scales a learning rate.
+        outline: the weights' convex hull, anticlockwise, as pieces of circles. Each is (the angle
+            of the outward normal at which it ends, its centre, its radius); a corner has radius 0.
     """
 
     scale = 1.0
+    outline: Sequence[tuple[float, complex, float]] = ((0.0, 0.5j, 0.5),)
 
-    @abstractmethod
+    def __repr__(self) -> str:
+        return "the Lorentzian circle"
+
+    def phases(self, f: torch.Tensor) -> torch.Tensor:
+        """The φ of the allowed Lorentzian weights nearest to f."""
+        return (2 * f - 1j).angle()
+
     def weights(self, parameters: torch.Tensor) -> torch.Tensor:
         """The allowed weights that any real `parameters` stand for; differentiable."""
+        return lorentzian(parameters)
 
-    @abstractmethod
     def parameters(self, f: torch.Tensor) -> torch.Tensor:
         """Free real parameters, without gradient, of the allowed weights nearest to f."""
+        return self.phases(f.detach())
 
-    @abstractmethod
     def nearest(self, f: torch.Tensor) -> torch.Tensor:
         """The allowed weights that are nearest to f."""
+        return lorentzian(self.phases(f))
 
-    @abstractmethod
     def best(self, g: torch.Tensor) -> torch.Tensor:
         """The allowed weights f that maximise Re(g · f)."""
+        return self.nearest(0.5j + g.sgn().conj())
 
-    @abstractmethod
     def candidates(self) -> torch.Tensor:
         """Weights `(S,)` in complex128 for a search to try: the table, or evenly spread ones."""
+        return lorentzian(torch.arange(_CANDIDATES, dtype=torch.float64) * math.tau / _CANDIDATES)
 
-    @abstractmethod
     def random(
         self,
         size: Sequence[int],
@@ -60,19 +69,32 @@ class Elements(ABC):
         dtype: torch.dtype = torch.complex64,
     ) -> torch.Tensor:
         """Independent weights, uniform over the phases or the states."""
-
-    @abstractmethod
-    def _best_angle(self, g: torch.Tensor) -> torch.Tensor:
-        """The angle `(..., 1)` of Σ g f where its size is greatest."""
+        phases = uniform_phases(size, generator, check_complex_dtype(dtype).to_real())
+        return lorentzian(self._spread(phases))
 
     def matched(self, g: torch.Tensor) -> torch.Tensor:
         """The allowed weights `(..., N)` that maximise |Σ_n g[n] f[n]| for g `(..., N)`."""
+        if len(self.outline) == 1:  # Σ g f = (j Σ g + Σ g exp(jφ)) / 2, and all terms can line up.
+            return self.best(g * torch.exp(-1j * (1j * g.sum(-1, keepdim=True)).angle()))
         # |Σ g f| is the largest Re(exp(−jθ) Σ g f) over θ, and given θ the elements decouple.
-        return self.best(g * torch.exp(-1j * self._best_angle(g)))
+        # As θ goes round, one element at a time moves on to the outline's next piece.
+        normals, centres, radii = g.new_tensor(self.outline).unbind(-1)
+        first = (g.angle() + normals[0].real).remainder(math.tau)
+        moments = first.unsqueeze(-1) + (normals - normals[0]).real
+        starts, order = moments.remainder(math.tau).flatten(-2).sort()
 
-    def workspace(self, num_elements: int) -> int:
-        """The numbers that `matched` holds at once for each element."""
-        return 1
+        def sums(factors: torch.Tensor, values: torch.Tensor) -> torch.Tensor:
+            moves = factors.unsqueeze(-1) * (values.roll(-1) - values)
+            at_zero = values[0] * factors.sum(-1) - (moves * (moments >= math.tau)).sum((-2, -1))
+            return at_zero.unsqueeze(-1) + moves.flatten(-2).gather(-1, order).cumsum(-1)
+
+        # Between two moves the radii add a constant, and θ comes as near as it can to the rest.
+        fixed, half = sums(g, centres), starts.diff(append=starts[..., :1] + math.tau) / 2
+        wanted = _wrapped(fixed.angle() - starts - half)
+        taken = wanted.clamp(-half, half)
+        values = fixed.abs() * (wanted - taken).cos() + sums(g.abs(), radii.real)
+        theta = (starts + half + taken).gather(-1, values.argmax(-1, keepdim=True))
+        return self.best(g * torch.exp(-1j * theta))
 
     def check(self, F: torch.Tensor) -> None:
         """Refuse an F with a weight that is not allowed, up to rounding."""
@@ -91,51 +113,12 @@ class Elements(ABC):
     def _largest(self) -> float:
         return 1.0
 
-
-class Circle(Elements):
-    """f = (j + exp(jφ)) / 2 for any φ, which is also the parameter."""
-
-    def __repr__(self) -> str:
-        return "the Lorentzian circle"
-
-    def phases(self, f: torch.Tensor) -> torch.Tensor:
-        """The φ of the allowed weights nearest to f."""
-        return (2 * f - 1j).angle()
-
-    def weights(self, parameters: torch.Tensor) -> torch.Tensor:
-        return lorentzian(parameters)
-
-    def parameters(self, f: torch.Tensor) -> torch.Tensor:
-        return self.phases(f.detach())
-
-    def nearest(self, f: torch.Tensor) -> torch.Tensor:
-        return lorentzian(self.phases(f))
-
-    def best(self, g: torch.Tensor) -> torch.Tensor:
-        return self.nearest(0.5j + g.sgn().conj())
-
-    def candidates(self) -> torch.Tensor:
-        return lorentzian(torch.arange(_CANDIDATES, dtype=torch.float64) * math.tau / _CANDIDATES)
-
-    def random(
-        self,
-        size: Sequence[int],
-        generator: torch.Generator | None = None,
-        dtype: torch.dtype = torch.complex64,
-    ) -> torch.Tensor:
-        phases = uniform_phases(size, generator, check_complex_dtype(dtype).to_real())
-        return lorentzian(self._spread(phases))
-
     def _spread(self, phases: torch.Tensor) -> torch.Tensor:
         """Phases from 0 to 2π, mapped evenly onto the allowed ones."""
         return phases
 
-    def _best_angle(self, g: torch.Tensor) -> torch.Tensor:
-        # Σ g f = (j Σ g + Σ g exp(jφ)) / 2: every free term lines up with the fixed one.
-        return (1j * g.sum(-1, keepdim=True)).angle()
 
-
-class Arc(Circle):
+class Arc(Elements):
     """Lorentzian weights with φ on `arc` = (lowest, highest), in radians.
 
     The parameter is an angle θ with φ = middle + half-width · sin θ. Good designs sit on the
@@ -149,12 +132,14 @@ class Arc(Circle):
             )
         low, high = self.arc = float(arc[0]), float(arc[1])
         self.middle, self.half = (low + high) / 2, (high - low) / 2
+        start, end = ((1j + cmath.exp(1j * phase)) / 2 for phase in self.arc)
+        self.outline = (low, start, 0.0), (high, 0.5j, 0.5), (self.middle + math.pi, end, 0.0)
 
     def __repr__(self) -> str:
         return f"the arc from {self.arc[0]:.4g} to {self.arc[1]:.4g} rad"
 
     def phases(self, f: torch.Tensor) -> torch.Tensor:
-        return (self.middle + self._wanted(-super().phases(f))).clamp(*self.arc)
+        return (self.middle + _wrapped(super().phases(f) - self.middle)).clamp(*self.arc)
 
     def phases_of(self, parameters: torch.Tensor) -> torch.Tensor:
         """The φ that `parameters` stand for."""
@@ -170,37 +155,8 @@ class Arc(Circle):
     def candidates(self) -> torch.Tensor:
         return lorentzian(torch.linspace(*self.arc, _CANDIDATES, dtype=torch.float64))
 
-    def workspace(self, num_elements: int) -> int:
-        return 3 * num_elements
-
     def _spread(self, phases: torch.Tensor) -> torch.Tensor:
         return self.arc[0] + phases * (self.half / math.pi)
-
-    def _best_angle(self, g: torch.Tensor) -> torch.Tensor:
-        # Between the angles at which an element meets or swaps ends of the arc, the free elements
-        # add a constant, so the only candidate is the angle of the other terms' sum.
-        g = g.unsqueeze(-2)
-        angle = g.angle()
-        edges = torch.cat(
-            [angle.mT + self.middle + x for x in (-self.half, self.half, math.pi)], -2
-        )
-        edges = edges.remainder(2 * math.pi).sort(-2).values
-        following = torch.cat([edges[..., 1:, :], edges[..., :1, :] + 2 * math.pi], -2)
-        wanted = self._wanted(angle - (edges + following) / 2)
-        fixed = 1j * g.sum(-1)
-        for side in (-1, 1):
-            end = self.middle + side * self.half
-            at_end = (side * wanted > self.half).to(g.dtype)
-            fixed = fixed + complex(math.cos(end), math.sin(end)) * (at_end @ g.mT).squeeze(-1)
-        candidates = fixed.angle()
-        turned = angle - candidates.unsqueeze(-1)
-        shortfall = (self._wanted(turned).abs() - self.half).clamp_min(0)
-        values = (g.abs() * (shortfall.cos() - turned.sin())).sum(-1)
-        return candidates.gather(-1, values.argmax(-1, keepdim=True))
-
-    def _wanted(self, angle: torch.Tensor) -> torch.Tensor:
-        """The φ that would cancel `angle`, counted from the arc's middle, in [−π, π)."""
-        return (math.pi - angle - self.middle).remainder(2 * math.pi) - math.pi
 
 
 class Table(Elements):
@@ -220,6 +176,13 @@ class Table(Elements):
     def scale(self) -> float:  # type: ignore[override]
         return float(self.table.std())
 
+    @cached_property
+    def outline(self) -> list[tuple[float, complex, float]]:  # type: ignore[override]
+        corners = _convex_hull(self.table.tolist())
+        edges = zip(corners, corners[1:] + corners[:1], strict=True)
+        pieces = [(cmath.phase(1j * (a - b)) % math.tau, a, 0.0) for a, b in edges]
+        return sorted(pieces, key=lambda piece: piece[0])
+
     def states(self, f: torch.Tensor) -> torch.Tensor:
         """The place in `table`, counted from 0, of the value nearest to each of f."""
         table = as_pairs(self.table.to(f))
@@ -237,9 +200,9 @@ class Table(Elements):
         return self.table.to(f)[self.states(f)]
 
     def best(self, g: torch.Tensor) -> torch.Tensor:
-        corners, _, normals = self._hull_like(g)
-        direction = (-g.angle()).remainder(2 * math.pi).contiguous()
-        return corners[torch.searchsorted(normals, direction) % len(corners)]
+        normals, corners, _ = g.new_tensor(self.outline).unbind(-1)
+        direction = (-g.angle()).remainder(math.tau).contiguous()
+        return corners[torch.searchsorted(normals.real.contiguous(), direction) % len(corners)]
 
     def candidates(self) -> torch.Tensor:
         return self.table.to(torch.complex128)
@@ -254,40 +217,15 @@ class Table(Elements):
         states = torch.randint(len(self.table), tuple(size), generator=generator, device=device)
         return self.table.to(device, check_complex_dtype(dtype))[states]
 
-    def workspace(self, num_elements: int) -> int:
-        return len(self._corners)
-
     def _largest(self) -> float:
         return float(self.table.abs().max())
-
-    def _best_angle(self, g: torch.Tensor) -> torch.Tensor:
-        # As θ goes round, one element at a time moves along one edge; the optimum is on the way.
-        corners, edges, normals = self._hull_like(g)
-        moments = g.angle().remainder(2 * math.pi).unsqueeze(-1) + normals
-        moves = g.unsqueeze(-1) * edges
-        start = corners[0] * g.sum(-1) - (moves * (moments >= 2 * math.pi)).sum((-2, -1))
-        order = moments.remainder(2 * math.pi).flatten(-2).argsort(-1)
-        sums = start.unsqueeze(-1) + moves.flatten(-2).gather(-1, order).cumsum(-1)
-        return sums.gather(-1, sums.abs().argmax(-1, keepdim=True)).angle()
-
-    @cached_property
-    def _corners(self) -> list[complex]:
-        """Those of the table's convex hull. No other value can be best."""
-        return _convex_hull(self.table.tolist())
-
-    def _hull_like(self, g: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        """The corners, the edges that leave them, and those edges' rising outward normals."""
-        corners = g.new_tensor(self._corners)
-        edges = corners.roll(-1) - corners
-        normals, order = (-1j * edges).angle().remainder(2 * math.pi).sort()
-        return corners[order], edges[order], normals
 
 
 def as_elements(limits: object) -> Elements:
     """What `limits` names: a DMA's or a beamformer's, an arc, a table, or None for the circle."""
     limits = getattr(limits, "elements", limits)
     if limits is None:
-        return Circle()
+        return Elements()
     if isinstance(limits, Elements):
         return limits
     if isinstance(limits, torch.Tensor):
@@ -320,6 +258,11 @@ def table_of_bits(bits: int) -> torch.Tensor:
     turns = torch.arange(2**bits, dtype=torch.float64, device="cpu") / 2**bits
     pairs = as_pairs(lorentzian(math.pi / 2 + 2 * math.pi * turns))
     return from_pairs(pairs.round(decimals=14) + 0.0)
+
+
+def _wrapped(angle: torch.Tensor) -> torch.Tensor:
+    """The same angle in [−π, π)."""
+    return (angle + math.pi).remainder(math.tau) - math.pi
 
 
 def _convex_hull(points: list[complex]) -> list[complex]:

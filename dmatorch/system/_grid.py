@@ -38,6 +38,13 @@ class ResourceGrid:
         mask: `(K, T)`, boolean. Everywhere else, every user sends data. A guard or DC subcarrier
             is masked on all symbols, with all pilots 0.
 
+    Attributes:
+        num_users: U.
+        num_subcarriers: K.
+        num_symbols: T.
+        num_data: how many data symbols each user sends in a frame.
+        shows_offsets: whether the pilots alone show each user's frequency offset.
+
     >>> grid = ResourceGrid.comb(2, 12, 14, pilot_symbols=(2, 11), guard=(1, 1))
     >>> grid.num_data, int(grid.active.sum())
     (120, 10)
@@ -59,9 +66,11 @@ class ResourceGrid:
         self._pilots = torch.where(self._mask, pilots.detach().cpu(), 0)
         if not self._pilots.isfinite().all():
             raise ValueError("pilots must be finite where mask is true")
+        self.num_users, self.num_subcarriers, self.num_symbols = pilots.shape
+        self.num_data = int((~self._mask).sum())
         with torch.device("cpu"):
             self._subcarriers = _find_subcarriers(self)
-            self._shows_offsets = _show_offsets(self._pilots)
+            self.shows_offsets = _show_offsets(self._pilots)
 
     @classmethod
     def block(
@@ -134,31 +143,6 @@ class ResourceGrid:
         """`(K,)` on the CPU: false on guard and DC subcarriers, which carry nothing."""
         return (~self._mask | (self._pilots != 0).any(0)).any(1)
 
-    @property
-    def num_users(self) -> int:
-        """U."""
-        return self._pilots.shape[0]
-
-    @property
-    def num_subcarriers(self) -> int:
-        """K."""
-        return self._pilots.shape[1]
-
-    @property
-    def num_symbols(self) -> int:
-        """T."""
-        return self._pilots.shape[2]
-
-    @property
-    def num_data(self) -> int:
-        """How many data symbols each user sends in a frame."""
-        return int((~self._mask).sum())
-
-    @property
-    def shows_offsets(self) -> bool:
-        """Whether the pilots alone show each user's frequency offset."""
-        return self._shows_offsets
-
     def place(self, data: torch.Tensor) -> torch.Tensor:
         """Frames `(..., U, K, T)` of the pilots and `data (..., U, num_data)`.
 
@@ -198,12 +182,9 @@ def subcarriers_of(grid: ResourceGrid) -> Subcarriers:
 
 def nearest_of(carriers: torch.Tensor, targets: torch.Tensor, count: int) -> torch.Tensor:
     """For each of `targets`, up to `count` of the ascending `carriers`, the nearest first."""
-    first = (torch.searchsorted(carriers, targets) - count).clamp(
-        0, max(len(carriers) - 2 * count, 0)
-    )
-    near = carriers[
-        first[:, None] + torch.arange(min(2 * count, len(carriers)), device=first.device)
-    ]
+    width = min(2 * count, len(carriers))
+    first = (torch.searchsorted(carriers, targets) - count).clamp(0, len(carriers) - width)
+    near = carriers[first[:, None] + torch.arange(width, device=first.device)]
     return near.gather(1, (near - targets[:, None]).abs().argsort(stable=True))[:, :count]
 
 

@@ -1,57 +1,20 @@
-"""Everything random in a frame, and the one place where received frames are simulated."""
+"""Everything random in a frame but the noise."""
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import torch
 
-from dmatorch._core.checks import check_complex, check_count, check_non_negative, is_eager
+from dmatorch._core.checks import check_complex, check_count, check_non_negative
 from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.random import device_of
 from dmatorch.system._constellation import QAM, Constellation
 from dmatorch.system._grid import ResourceGrid
-from dmatorch.system._sensing import Sensing, as_sensing
-from dmatorch.system._signal import (
-    add_noise,
-    add_phase_errors,
-    nominal_noise_variance,
-    received_noise_variance,
-    transmit,
-)
+from dmatorch.system._signal import Frames, GridFrames
 from dmatorch.system._waveguide import random_waveguide
 from dmatorch.system.channels import ChannelSource, IIDChannels
 from dmatorch.system.hardware._dma import DMA, as_dma
-
-
-class Frames(NamedTuple):
-    """`transmit`'s first three arguments: H `(B, K, N)`, m `(B, N)` and s `(B, T)`."""
-
-    channel: torch.Tensor
-    waveguide: torch.Tensor
-    symbols: torch.Tensor
-
-    @property
-    def effective_channel(self) -> torch.Tensor:
-        """G = H diag(m)."""
-        return self.channel * self.waveguide.unsqueeze(-2)
-
-
-class GridFrames(NamedTuple):
-    """Frames on a grid: H `(B, U, K, N)`, m `(B, N)`, s `(B, U, K, T)` and ν `(B, U)`.
-
-    H holds each user's power, and is 0 on subcarriers that carry nothing.
-    """
-
-    channel: torch.Tensor
-    waveguide: torch.Tensor
-    symbols: torch.Tensor
-    frequency_offset: torch.Tensor
-
-    @property
-    def effective_channel(self) -> torch.Tensor:
-        """G = H diag(m)."""
-        return self.channel * self.waveguide[..., None, None, :]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -113,9 +76,8 @@ class Scenario:
         """Draw `num_frames` independent frames: `Frames`, or with a grid `GridFrames`."""
         count = check_limit("num_frames", num_frames, "frames", minimum=0) * self.num_users
         self._check_size(frames=num_frames)
-        return self.frames_for(
-            self.channels.sample(count, generator=generator), generator=generator
-        )
+        channel = self.channels.sample(count, generator=generator)
+        return self.frames_for(channel, generator=generator)
 
     def frames_for(self, channel: torch.Tensor, *, generator: torch.Generator | None = None) -> Any:
         """Draw the rest of the frames for the given channels `(B·U, K, N)`, U to a frame."""
@@ -213,61 +175,3 @@ class Scenario:
                 "a grid sets the symbols and pilots; leave out num_symbols and num_pilots"
             )
         object.__setattr__(self, "num_symbols", self.grid.num_symbols)
-
-
-class Received(NamedTuple):
-    """Frames `y (B, K, T, M)`, and the `noise_variance (B,)` that a receiver may be told."""
-
-    y: torch.Tensor
-    noise_variance: torch.Tensor
-
-
-def simulate(
-    frames: Frames | GridFrames | tuple[torch.Tensor, ...],
-    training_matrix: torch.Tensor | Sensing,
-    snr_db: float | torch.Tensor,
-    *,
-    generator: torch.Generator | None = None,
-    snr_convention: Literal["nominal", "received"] = "nominal",
-    phase_error: float = 0.0,
-    error_generator: torch.Generator | None = None,
-) -> Received:
-    """Send a `Scenario`'s `frames` at `snr_db`, one value or one each, differentiably.
-
-    Nominal SNR is that of a user at full power on one chain.
-    The noise is drawn in complex64 from `generator`, so receivers of either precision see the
-    same. Phase errors are new in each frame, and come from `error_generator` if there is one.
-    """
-    if snr_convention not in ("nominal", "received"):
-        raise ValueError(f"snr_convention must be 'nominal' or 'received', got {snr_convention!r}")
-    if not isinstance(frames, tuple) or len(frames) not in (3, 4):
-        raise TypeError(
-            "frames must be one batch of Frames (H, m, s) or GridFrames (H, m, s, ν), as "
-            f"Scenario.draw returns; got a {type(frames).__name__}"
-        )
-    sensing = sent = as_sensing(training_matrix)
-    H, m, s = frames[:3]
-    offset = frames[3] if len(frames) == 4 else None
-    axes = "BKN" if offset is None else "BUKN"
-    if check_complex("the frames' channel", H, axes).ndim != len(axes):
-        raise ValueError(
-            "Frames have channels (B, K, N), and GridFrames (B, U, K, N) and frequency offsets; "
-            f"got {len(frames)} tensors with channels {tuple(H.shape)}"
-        )
-    B, T = len(H), check_complex("the frames' symbols", s, "T").shape[-1]
-    M = sensing.weights.shape[-2] * sensing.num_chains
-    check_size("the received frames", frames=B, subcarriers=H.shape[-2], symbols=T, samples=M)
-    if phase_error:
-        frame_axes = sensing.weights.shape[len(sensing.batch_shape) :]
-        each = sensing.with_weights(sensing.weights.expand(B, *frame_axes))
-        sent = add_phase_errors(each, phase_error, generator=error_generator or generator)
-    clean = transmit(H, m, s, sent, per_user=offset is not None, frequency_offset=offset)
-    level = torch.as_tensor(snr_db, dtype=clean.real.dtype, device=clean.device)
-    if is_eager(level) and not (level > -math.inf).all():
-        raise ValueError(f"snr_db must be a number of decibels, got {snr_db!r}")
-    if snr_convention == "received":
-        variance = received_noise_variance(level, clean)
-    else:
-        variance = nominal_noise_variance(level, sensing.num_elements // sensing.num_chains)
-    variance = variance.expand(B)
-    return Received(add_noise(clean, variance, sent, generator, torch.complex64), variance)

@@ -1,7 +1,8 @@
-"""The signal model and its two SNR conventions."""
+"""The signal model, its two SNR conventions, and the one place where frames are simulated."""
 
 import functools
-from typing import TypeVar
+import math
+from typing import Literal, NamedTuple, TypeVar
 
 import torch
 
@@ -15,10 +16,48 @@ from dmatorch._core.checks import (
 )
 from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import nonzero, phase_ramp
+from dmatorch._core.random import device_of
 from dmatorch.system._sensing import Sensing, as_sensing
 
 Level = TypeVar("Level", float, torch.Tensor)
 Weights = TypeVar("Weights", torch.Tensor, Sensing)
+
+
+class Frames(NamedTuple):
+    """`transmit`'s first three arguments: H `(B, K, N)`, m `(B, N)` and s `(B, T)`."""
+
+    channel: torch.Tensor
+    waveguide: torch.Tensor
+    symbols: torch.Tensor
+
+    @property
+    def effective_channel(self) -> torch.Tensor:
+        """G = H diag(m)."""
+        return self.channel * self.waveguide.unsqueeze(-2)
+
+
+class GridFrames(NamedTuple):
+    """Frames on a grid: H `(B, U, K, N)`, m `(B, N)`, s `(B, U, K, T)` and ν `(B, U)`.
+
+    H holds each user's power, and is 0 on subcarriers that carry nothing.
+    """
+
+    channel: torch.Tensor
+    waveguide: torch.Tensor
+    symbols: torch.Tensor
+    frequency_offset: torch.Tensor
+
+    @property
+    def effective_channel(self) -> torch.Tensor:
+        """G = H diag(m)."""
+        return self.channel * self.waveguide[..., None, None, :]
+
+
+class Received(NamedTuple):
+    """Frames `y (B, K, T, M)`, and the `noise_variance (B,)` that a receiver may be told."""
+
+    y: torch.Tensor
+    noise_variance: torch.Tensor
 
 
 def transmit(
@@ -95,23 +134,55 @@ def transmit(
         y = torch.where(finite[..., None, None, None], y, torch.nan)
     if not isinstance(noise_variance, torch.Tensor) and noise_variance == 0:
         return y
-    return add_noise(y.expand(*batch, *y.shape[-3:]), variance, sensing, generator, y.dtype)
+    return _add_noise(y.expand(*batch, *y.shape[-3:]), variance, sensing, generator, y.dtype)
 
 
-def add_noise(
-    clean: torch.Tensor,
-    variance: torch.Tensor,
-    sensing: Sensing,
-    generator: torch.Generator | None,
-    dtype: torch.dtype,
-) -> torch.Tensor:
-    """Frames `(..., K, T, M)` plus the noise of the chains and the elements, drawn in `dtype`."""
-    deviation = variance.sqrt()[..., None, None, None]
-    if (profile := sensing.noise_profile) is not None:
-        deviation = deviation * (nonzero(profile).sqrt() * (profile > 0)).unsqueeze(-2)
-    return clean + deviation * _standard_normal(
-        clean.shape, clean.new_empty(0, dtype=dtype), generator
-    )
+def simulate(
+    frames: Frames | GridFrames | tuple[torch.Tensor, ...],
+    training_matrix: torch.Tensor | Sensing,
+    snr_db: float | torch.Tensor,
+    *,
+    generator: torch.Generator | None = None,
+    snr_convention: Literal["nominal", "received"] = "nominal",
+    phase_error: float = 0.0,
+    error_generator: torch.Generator | None = None,
+) -> Received:
+    """Send a `Scenario`'s `frames` at `snr_db`, one value or one each, differentiably.
+
+    Nominal SNR is that of a user at full power on one chain.
+    The noise is drawn in complex64 from `generator`, so receivers of either precision see the
+    same. Phase errors are new in each frame, and come from `error_generator` if there is one.
+    """
+    if snr_convention not in ("nominal", "received"):
+        raise ValueError(f"snr_convention must be 'nominal' or 'received', got {snr_convention!r}")
+    if not isinstance(frames, tuple) or len(frames) not in (3, 4):
+        raise TypeError(
+            "frames must be one batch of Frames (H, m, s) or GridFrames (H, m, s, ν), as "
+            f"Scenario.draw returns; got a {type(frames).__name__}"
+        )
+    sensing = sent = as_sensing(training_matrix)
+    H, m, s = frames[:3]
+    offset = frames[3] if len(frames) == 4 else None
+    axes = "BKN" if offset is None else "BUKN"
+    if check_complex("the frames' channel", H, axes).ndim != len(axes):
+        raise ValueError(
+            "Frames have channels (B, K, N), and GridFrames (B, U, K, N) and frequency offsets; "
+            f"got {len(frames)} tensors with channels {tuple(H.shape)}"
+        )
+    if phase_error:
+        frame_axes = sensing.weights.shape[len(sensing.batch_shape) :]
+        each = sensing.with_weights(sensing.weights.expand(len(H), *frame_axes))
+        sent = add_phase_errors(each, phase_error, generator=error_generator or generator)
+    clean = transmit(H, m, s, sent, per_user=offset is not None, frequency_offset=offset)
+    level = torch.as_tensor(snr_db, dtype=clean.real.dtype, device=clean.device)
+    if is_eager(level) and not (level > -math.inf).all():
+        raise ValueError(f"snr_db must be a number of decibels, got {snr_db!r}")
+    if snr_convention == "received":
+        variance = received_noise_variance(level, clean)
+    else:
+        variance = nominal_noise_variance(level, sensing.num_elements // sensing.num_chains)
+    variance = variance.expand(len(H))
+    return Received(_add_noise(clean, variance, sent, generator, torch.complex64), variance)
 
 
 def nominal_noise_variance(snr_db: Level, num_elements: int) -> Level:
@@ -149,10 +220,25 @@ def add_phase_errors(
     sensing: Sensing = as_sensing(training_matrix)
     F: torch.Tensor = sensing.weights
     size = (*sensing.batch_shape, *[1] * sensing.per_subcarrier, *F.shape[-2:])
-    errors = check_non_negative("std", std) * _standard_normal(size, F.real, generator)
+    draws = _standard_normal(size, F.real.dtype, F.device, generator)
+    errors = check_non_negative("std", std) * draws
     centre = _circle_centre(F.detach())
     turned = centre + (F - centre) * torch.complex(errors.cos(), errors.sin())
     return sensing.with_weights(turned) if isinstance(training_matrix, Sensing) else turned
+
+
+def _add_noise(
+    clean: torch.Tensor,
+    variance: torch.Tensor,
+    sensing: Sensing,
+    generator: torch.Generator | None,
+    dtype: torch.dtype,
+) -> torch.Tensor:
+    """Frames `(..., K, T, M)` plus the noise of the chains and the elements, drawn in `dtype`."""
+    deviation = variance.sqrt()[..., None, None, None]
+    if (profile := sensing.noise_profile) is not None:
+        deviation = deviation * (nonzero(profile).sqrt() * (profile > 0)).unsqueeze(-2)
+    return clean + deviation * _standard_normal(clean.shape, dtype, clean.device, generator)
 
 
 def _turned(s: torch.Tensor, offset: float | torch.Tensor, per_user: bool) -> torch.Tensor:
@@ -180,7 +266,7 @@ def _circle_centre(F: torch.Tensor) -> torch.Tensor:
 
 
 def _standard_normal(
-    size: tuple[int, ...], like: torch.Tensor, generator: torch.Generator | None
+    size: tuple[int, ...], dtype: torch.dtype, device: torch.device, source: torch.Generator | None
 ) -> torch.Tensor:
-    device = like.device if generator is None else generator.device
-    return torch.randn(size, dtype=like.dtype, device=device, generator=generator).to(like.device)
+    drawn = torch.randn(size, dtype=dtype, device=device_of(source) or device, generator=source)
+    return drawn.to(device)

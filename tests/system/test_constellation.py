@@ -44,7 +44,9 @@ def test_soft_outputs_follow_bayes_rule_over_all_points(constellation, generator
     z = torch.randn(50, dtype=torch.complex128, generator=generator)
     noise, labels = torch.linspace(0.05, 2, 50).double(), torch.arange(constellation.order)
     points = constellation.modulate(labels, dtype=z.dtype)
-    chances = (-(z[:, None] - points).abs().square() / noise[:, None]).softmax(-1)
+    logits = -(z[:, None] - points).abs().square() / noise[:, None]
+    assert torch.allclose(constellation.log_likelihood(z, noise), logits.logsumexp(-1))
+    chances = logits.softmax(-1)
     width = constellation.bits_per_symbol
     bits = torch.tensor([[int(bit) for bit in f"{label:0{width}b}"] for label in labels]).double()
     assert torch.equal(constellation.bits(points), bits.long())

@@ -16,8 +16,9 @@ from dmatorch.system.channels._source import (
     Range,
     check_delay_spread,
     check_range,
+    subcarrier_offsets,
 )
-from dmatorch.system.hardware import DMA
+from dmatorch.system.hardware._dma import DMA, as_dma
 
 _CLUSTERS = 14
 _RAYS = 4  # In each cluster.
@@ -91,17 +92,9 @@ class ClusteredChannels(MultipathSource):
         frame_interval: float = FRAME_INTERVAL,
         blockage_rate: float = 2.0,
     ) -> None:
-        super().__init__(
-            shape,
-            num_subcarriers=num_subcarriers,
-            carrier_frequency=carrier_frequency,
-            subcarrier_spacing=subcarrier_spacing,
-            spacing=spacing,
-            frequencies=frequencies,
-            beam_squint=beam_squint,
-            speed=speed,
-            frame_interval=frame_interval,
-        )
+        dma = as_dma(shape, spacing=spacing, carrier_frequency=carrier_frequency)
+        offsets = subcarrier_offsets(dma, num_subcarriers, subcarrier_spacing, frequencies)
+        super().__init__(shape, dma, offsets, beam_squint, speed, frame_interval)
         self._los_probability = check_non_negative("los_probability", los_probability)
         if self._los_probability > 1:
             raise ValueError(f"los_probability must be from 0 to 1, got {los_probability!r}")

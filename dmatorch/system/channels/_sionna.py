@@ -1,8 +1,6 @@
 """3GPP TR 38.901 channels, simulated by Sionna."""
 
 import importlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -17,8 +15,9 @@ from dmatorch.system.channels._source import (
     MultipathSource,
     Range,
     check_delay_spread,
+    subcarrier_offsets,
 )
-from dmatorch.system.hardware import DMA
+from dmatorch.system.hardware._dma import DMA, as_dma
 
 _MODELS = ("umi", "uma", "cdl-a", "cdl-b", "cdl-c", "cdl-d", "cdl-e")
 _CHUNK = 4096  # Frames times elements simulated at once, which bounds Sionna's memory.
@@ -34,22 +33,15 @@ class SionnaChannels(MultipathSource):
     each frame or sequence is a new outdoor drop in one sector, without path loss or shadow fading.
     A CDL model has fixed angles and delays, so its frames span few dimensions.
 
+    The arguments that are not listed here are those of `ClusteredChannels`.
+
     Args:
         model: "umi", "uma", or "cdl-a" to "cdl-e", in any letter case.
-        shape: a `DMA`, or `(D, L)`: waveguides, and elements on each. A `DMA` supplies the
-            spacing and the carrier. Its `frequencies` are the subcarriers, and waves then squint.
-        num_subcarriers: K; 8 by default.
         carrier_frequency: in hertz, from 0.5e9 to 100e9; 28e9 by default.
-        subcarrier_spacing: in hertz; 1.44e6 by default.
-        spacing: in wavelengths, 0.5 by default: one number, or (between, along) the waveguides.
         delay_spread: a CDL model's rms delay spread in seconds, by default 100 ns. UMi and UMa
             draw their own.
-        frequencies: the subcarriers `(K,)` in hertz, in place of `num_subcarriers` and
-            `subcarrier_spacing`, which centre them on the carrier.
         beam_squint: steer each subcarrier at its own wavelength, and not at the carrier's.
             The same paths are then simulated once for each, which takes K times as long.
-        speed: of a sequence's user in metres a second, or a range to draw it from.
-        frame_interval: the seconds from one frame of a sequence to the next.
     """
 
     def __init__(
@@ -70,17 +62,9 @@ class SionnaChannels(MultipathSource):
         if not isinstance(model, str) or model.lower() not in _MODELS:
             raise ValueError(f"model must be one of {', '.join(_MODELS)}, got {model!r}")
         self._model = model.lower()
-        super().__init__(
-            shape,
-            num_subcarriers=num_subcarriers,
-            carrier_frequency=carrier_frequency,
-            subcarrier_spacing=subcarrier_spacing,
-            spacing=spacing,
-            frequencies=frequencies,
-            beam_squint=beam_squint,
-            speed=speed,
-            frame_interval=frame_interval,
-        )
+        dma = as_dma(shape, spacing=spacing, carrier_frequency=carrier_frequency)
+        offsets = subcarrier_offsets(dma, num_subcarriers, subcarrier_spacing, frequencies)
+        super().__init__(shape, dma, offsets, beam_squint, speed, frame_interval)
         if not 0.5e9 <= self.dma.carrier_frequency <= 100e9:
             raise ValueError(
                 "carrier_frequency must be from 0.5e9 to 100e9 hertz, the range of TR 38.901, "
@@ -113,8 +97,15 @@ class SionnaChannels(MultipathSource):
         step = max(1, _CHUNK // (self.num_elements * num_frames))
         sizes = [min(step, num_sequences - start) for start in range(0, num_sequences, step)]
         phy = import_sionna()
-        with _seeded(phy, int(seed)), torch.no_grad(), torch.device("cpu"):
-            chunks = [self._sequences(phy, size, num_frames) for size in sizes]
+        # Borrow Sionna's CPU generator. Setting `config.seed` would reset all of the user's.
+        borrowed = phy.config.torch_rng("cpu")
+        state = borrowed.get_state()
+        try:
+            borrowed.manual_seed(int(seed))
+            with torch.no_grad(), torch.device("cpu"):
+                chunks = [self._sequences(phy, size, num_frames) for size in sizes]
+        finally:
+            borrowed.set_state(state)
         return torch.cat(chunks).to(device_of(generator) or torch.get_default_device())
 
     def _sequences(self, phy: Any, count: int, num_frames: int) -> torch.Tensor:
@@ -163,28 +154,13 @@ class SionnaChannels(MultipathSource):
         return urban(num_time_samples=num_frames, sampling_frequency=rate)
 
 
-def _keep_torch_random_state() -> AbstractContextManager[None]:
-    return torch.random.fork_rng(devices=range(torch.cuda.device_count()))
-
-
 def import_sionna() -> Any:
     """`sionna.phy`, imported without a change to PyTorch's random state."""
     try:
-        with _keep_torch_random_state(), torch.device("cpu"):  # The first import reseeds PyTorch.
+        # The first import reseeds PyTorch.
+        with torch.random.fork_rng(range(torch.cuda.device_count())), torch.device("cpu"):
             return importlib.import_module("sionna.phy")
     except ImportError as error:
         raise ImportError(
             f"3GPP channels and codes need Sionna: pip install 'dmatorch[sionna]' ({error})"
         ) from error
-
-
-@contextmanager
-def _seeded(phy: Any, seed: int) -> Iterator[None]:
-    """Borrow Sionna's CPU generator. Setting `config.seed` would reset all of the user's."""
-    generator = phy.config.torch_rng("cpu")
-    state = generator.get_state()
-    try:
-        generator.manual_seed(seed)
-        yield
-    finally:
-        generator.set_state(state)

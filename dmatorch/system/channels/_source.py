@@ -8,6 +8,7 @@ import torch
 from dmatorch._core.checks import check_non_negative, check_positive
 from dmatorch._core.limits import check_limit, check_size
 from dmatorch._core.random import device_of
+from dmatorch.system.hardware._checks import coordinates
 from dmatorch.system.hardware._dma import DMA, as_dma
 
 Range = float | tuple[float, float]
@@ -54,19 +55,13 @@ class Source:
         if dma is not None and not isinstance(dma, DMA):
             raise TypeError(f"dma must be a DMA, got {type(dma).__name__}")
         band = None if dma is None else dma.frequencies
-        if num_subcarriers is None:
-            num_subcarriers = 8 if band is None else len(band)
-        self.num_subcarriers = check_limit("num_subcarriers", num_subcarriers, "subcarriers")
+        self.num_subcarriers = _count_subcarriers(num_subcarriers, band)
         self.num_elements = check_limit("num_elements", num_elements, "elements")
         self._check_draw(frames=1)
         self.dma = dma
         self.waveguide: torch.Tensor | None = None
         if dma is None:
             return
-        if band is not None and len(band) != num_subcarriers:
-            raise ValueError(
-                f"the array has {len(band)} frequencies, but num_subcarriers is {num_subcarriers}"
-            )
         if dma.num_elements != num_elements:
             raise ValueError(
                 f"the array has {dma.num_elements} elements, but num_elements is {num_elements}"
@@ -111,52 +106,31 @@ class IIDChannels(Source):
 
 
 class MultipathSource(Source):
-    """The base of the models whose paths reach an array from a user who moves."""
+    """The base of the models whose paths reach an array from a user who moves.
+
+    `array` is the shape or the DMA as it was given, and `dma` is all that is known of it.
+    """
 
     dma: DMA
 
     def __init__(
         self,
         array: tuple[int, int] | DMA,
-        *,
-        num_subcarriers: int | None,
-        carrier_frequency: float | None,
-        subcarrier_spacing: float | None,
-        spacing: Range | None,
-        frequencies: Frequencies | None,
+        dma: DMA,
+        offsets: torch.Tensor,
         beam_squint: bool | None,
         speed: Range,
         frame_interval: float,
     ) -> None:
-        dma = as_dma(array, spacing=spacing, carrier_frequency=carrier_frequency)
-        squints = dma.frequencies is not None or beam_squint
-        if squints and beam_squint is False:
+        if dma.frequencies is not None and beam_squint is False:
             raise ValueError(
                 "the array has frequencies, so its waves squint, but beam_squint is False; "
                 "give dma.ideal() and frequencies=dma.frequencies for waves that do not"
             )
-        banded = as_dma(dma, frequencies=frequencies)
-        if banded.frequencies is None:
-            count = 8 if num_subcarriers is None else num_subcarriers
-            K = check_limit("num_subcarriers", count, "subcarriers")
-            step = 1.44e6 if subcarrier_spacing is None else subcarrier_spacing
-            places = torch.arange(K, dtype=torch.float64, device="cpu") - (K - 1) / 2
-            self._offsets = check_positive("subcarrier_spacing", step) * places
-            if squints:
-                banded = as_dma(dma, frequencies=dma.carrier_frequency + self._offsets)
-        else:
-            self._offsets = banded.frequencies.cpu() - dma.carrier_frequency
-            steps = self._offsets.diff()
-            if subcarrier_spacing is not None and ((steps - subcarrier_spacing).abs() > 1).any():
-                raise ValueError(
-                    f"the frequencies are not subcarrier_spacing = {subcarrier_spacing:g} apart"
-                )
-            if num_subcarriers not in (None, len(self._offsets)):
-                raise ValueError(
-                    f"there are {len(self._offsets)} frequencies, but num_subcarriers is "
-                    f"{num_subcarriers}"
-                )
-        super().__init__(len(self._offsets), dma.num_elements, banded if squints else dma)
+        if beam_squint:
+            dma = as_dma(dma, frequencies=dma.carrier_frequency + offsets)
+        super().__init__(len(offsets), dma.num_elements, dma)
+        self._offsets = offsets
         if not isinstance(array, DMA):
             self.waveguide = None
         self.speed = check_range("speed", speed)
@@ -196,9 +170,23 @@ def steering_vector(
     tensor([  0.,  90., 180.,   0.,  90., 180.])
     """
     dma = as_dma(shape, spacing=spacing).ideal()
-    azimuth, elevation = _as_angles(azimuth, elevation)
+    azimuth, elevation = coordinates(azimuth=azimuth, elevation=elevation)
     response = dma.steering(azimuth.sin() * elevation.cos(), elevation.sin()).squeeze(-2)
     return response * response[..., :1].conj()
+
+
+def subcarrier_offsets(
+    dma: DMA, count: int | None, step: float | None, frequencies: Frequencies | None
+) -> torch.Tensor:
+    """Each subcarrier's hertz `(K,)` from the carrier. Whatever is stated must agree."""
+    band = as_dma(dma, frequencies=frequencies).frequencies
+    K = _count_subcarriers(count, band)
+    if band is None:
+        places = torch.arange(K, dtype=torch.float64, device="cpu") - (K - 1) / 2
+        return check_positive("subcarrier_spacing", 1.44e6 if step is None else step) * places
+    if step is not None and ((band.diff() - step).abs() > 1).any():
+        raise ValueError(f"the frequencies are not subcarrier_spacing = {step:g} apart")
+    return band - dma.carrier_frequency
 
 
 def check_range(name: str, value: Range) -> tuple[float, float]:
@@ -216,15 +204,9 @@ def check_delay_spread(value: float) -> float:
     return float(value)
 
 
-def _as_angles(*angles: torch.Tensor | float) -> tuple[torch.Tensor, ...]:
-    tensors = [angle for angle in angles if isinstance(angle, torch.Tensor)]
-    if any(torch.as_tensor(angle).is_complex() for angle in angles):
-        raise ValueError("azimuth and elevation must be real angles in radians, got complex ones")
-    dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
-    device = tensors[0].device if tensors else None
-    converted = [torch.as_tensor(angle, dtype=dtype, device=device) for angle in angles]
-    try:
-        return torch.broadcast_tensors(*converted)
-    except RuntimeError as error:
-        shapes = " and ".join(str(tuple(angle.shape)) for angle in converted)
-        raise ValueError(f"azimuth and elevation must broadcast, got shapes {shapes}") from error
+def _count_subcarriers(count: int | None, band: torch.Tensor | None) -> int:
+    if band is None:
+        return check_limit("num_subcarriers", 8 if count is None else count, "subcarriers")
+    if count not in (None, len(band)):
+        raise ValueError(f"the array has {len(band)} frequencies, but num_subcarriers is {count}")
+    return len(band)

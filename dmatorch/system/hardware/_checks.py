@@ -37,7 +37,7 @@ def checked(
     return tensor.resolve_conj().clone()
 
 
-def checked_waveguide(m: Values, num_elements: int) -> torch.Tensor:
+def waveguide(m: Values, num_elements: int) -> torch.Tensor:
     """m `(N,)`, which feeds at least one element."""
     m = checked("waveguide", m, (num_elements,))
     if _fixed(m) and not m.any():
@@ -45,7 +45,7 @@ def checked_waveguide(m: Values, num_elements: int) -> torch.Tensor:
     return m
 
 
-def checked_frequencies(name: str, values: Values, carrier: float) -> torch.Tensor:
+def frequencies(name: str, values: Values, carrier: float) -> torch.Tensor:
     """Radio frequencies `(K,)` near the carrier, as float64 on the CPU."""
     hertz = checked(name, values, ("K",), real=True).detach().to("cpu", torch.float64)
     check_limit(f"the number of {name}", len(hertz), "subcarriers")
@@ -58,13 +58,13 @@ def checked_frequencies(name: str, values: Values, carrier: float) -> torch.Tens
     return hertz
 
 
-def checked_measurement(
-    measured: Values | None, frequencies: Values | None, carrier: float, band: torch.Tensor | None
+def measurement(
+    measured: Values | None, points: Values | None, carrier: float, band: torch.Tensor | None
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Weights `(n, S)` and their rising frequencies `(n,)`, which cover the carrier and band."""
-    if measured is None or frequencies is None:
+    if measured is None or points is None:
         raise ValueError("measured and measured_frequencies go together, and one is missing")
-    hertz = checked_frequencies("measured_frequencies", frequencies, carrier)
+    hertz = frequencies("measured_frequencies", points, carrier)
     if (hertz.diff() <= 0).any():
         raise ValueError("measured_frequencies must rise, and none may be repeated")
     used = [carrier, *([] if band is None else band.tolist())]
@@ -76,33 +76,28 @@ def checked_measurement(
     return checked("measured", measured, (len(hertz), "S")), hertz
 
 
-def checked_quality(quality_factor: Values | float, num_elements: int) -> float | torch.Tensor:
+def quality(quality_factor: Values | float, num_elements: int) -> float | torch.Tensor:
     """One Q, or one for each element."""
     if not isinstance(quality_factor, torch.Tensor | np.ndarray | list | tuple):
-        return _quality(quality_factor)
+        quality_factor = check_positive("quality_factor", quality_factor)
     Q = checked("quality_factor", quality_factor, (), (num_elements,), real=True)
-    if _fixed(Q):
-        # On a detached copy, because aminmax has no forward derivative in torch 2.9.
-        for extreme in Q.detach().aminmax():
-            _quality(extreme.item())
-    return Q
+    if _fixed(Q) and not 0 < Q.min() <= Q.max() <= _MAX_QUALITY:
+        raise ValueError(
+            f"quality_factor must be above 0, and is too large beyond {_MAX_QUALITY:g}; got "
+            f"{Q.min():g} to {Q.max():g}"
+        )
+    return quality_factor if isinstance(quality_factor, float) else Q
 
 
-def _quality(value: object) -> float:
-    if (Q := check_positive("quality_factor", value)) > _MAX_QUALITY:
-        raise ValueError(f"quality_factor is too large: the limit is {_MAX_QUALITY:g}, got {Q:g}")
-    return Q
-
-
-def checked_coupling(coupling: Values, N: int, band: torch.Tensor | None) -> torch.Tensor:
+def coupling(values: Values, N: int, band: torch.Tensor | None) -> torch.Tensor:
     """The real pair (κ, η), or W `(N, N)` or `(K, N, N)`."""
     if N > _MAX_COUPLED:
         raise ValueError(f"a coupled array is too large: the limit is {_MAX_COUPLED:,}, got {N:,}")
-    coupling = _as_tensor("coupling", coupling)
-    if coupling.shape != (2,):
+    W = _as_tensor("coupling", values)
+    if W.shape != (2,):
         by_subcarrier = [] if band is None else [(len(band), N, N)]
-        return checked("coupling, unless it is (kappa, eta),", coupling, (N, N), *by_subcarrier)
-    shares = checked("coupling (kappa, eta)", coupling, (2,), real=True)
+        return checked("coupling, unless it is (kappa, eta),", W, (N, N), *by_subcarrier)
+    shares = checked("coupling (kappa, eta)", W, (2,), real=True)
     if _fixed(shares) and (shares.min() < 0 or shares.sum() > 1 + 1e-6):
         raise ValueError(
             "kappa and eta are the shares of an element's loss that are guided and radiated, so "
@@ -111,49 +106,44 @@ def checked_coupling(coupling: Values, N: int, band: torch.Tensor | None) -> tor
     return shares
 
 
-def difference(name: str, own: Any, other: Any) -> str | None:
-    """How two values of one part of the geometry differ, if by more than rounding."""
-    if name == "waveguide":
-        # A common factor belongs to the channel as much as to m.
+def check_same(name: str, own: Any, other: Any) -> None:
+    """Refuse two values of one part of the geometry that differ by more than rounding."""
+    if name == "waveguide":  # A common factor belongs to the channel as much as to m.
         a, b = (m.detach().to("cpu", torch.complex128) for m in (own, other))
         share = (b - a * torch.vdot(a, b) / torch.vdot(a, a)).norm() / b.norm()
-        return (
-            f"the two differ by {share:.1%} beyond a common factor" if share > _ROUNDING else None
-        )
-    if name == "frequencies":
-        if own.shape == other.shape and torch.allclose(own, other, rtol=2e-7, atol=0):
-            return None
+        same, how = share <= _ROUNDING, f"the two differ by {share:.1%} beyond a common factor"
+    elif name == "frequencies":
+        same = own.shape == other.shape and torch.allclose(own, other, rtol=2e-7, atol=0)
         bands = (f"{len(f)} from {f[0]:.9g} to {f[-1]:.9g} Hz" for f in (other, own))
-        return "got {}, and it has {}".format(*bands)
-    if np.allclose(own, other, rtol=1e-4 if name == "spacing" else 2e-7, atol=0):
-        return None
-    return f"got {other}, and it has {own}"
+        how = "got {}, and it has {}".format(*bands)
+    else:
+        same = np.allclose(own, other, rtol=1e-4 if name == "spacing" else 2e-7, atol=0)
+        how = f"got {other}, and it has {own}"
+    if not same:
+        raise ValueError(f"{name} contradicts the DMA: {how}; state it only once")
 
 
-def checked_spacing(spacing: object) -> tuple[float, float]:
+def spacing(value: object) -> tuple[float, float]:
     """The spacing (between waveguides, along one), which cannot be one in metres."""
-    pair = check_spacing(spacing)
+    pair = check_spacing(value)
     if min(pair) < _LEAST_SPACING:
         raise ValueError(
-            f"spacing is in wavelengths and must be at least {_LEAST_SPACING}, got {spacing!r}; "
+            f"spacing is in wavelengths and must be at least {_LEAST_SPACING}, got {value!r}; "
             "divide a spacing in metres by the wavelength"
         )
     return pair
 
 
-def checked_sources(*values: torch.Tensor | float) -> list[torch.Tensor]:
-    """Real tensors `(..., 1)` of one shape, dtype and device."""
-    tensors = [value for value in values if isinstance(value, torch.Tensor)]
-    if any(torch.as_tensor(value).is_complex() for value in values):
-        raise ValueError("a direction and a distance must be real, got complex numbers")
+def coordinates(**named: torch.Tensor | float) -> list[torch.Tensor]:
+    """Angles and distances as real tensors of one shape, dtype and device."""
+    tensors = [value for value in named.values() if isinstance(value, torch.Tensor)]
+    if any(torch.as_tensor(value).is_complex() for value in named.values()):
+        raise ValueError(f"a wave has real angles and distances; one of {list(named)} is complex")
     dtype = torch.float64 if any(t.dtype == torch.float64 for t in tensors) else torch.float32
     device = tensors[0].device if tensors else None
-    converted = [torch.as_tensor(value, dtype=dtype, device=device) for value in values]
-    shapes = (value.shape for value in converted)
-    shape = broadcast_batches(
-        **dict(zip(("along", "across", "inverse_distance"), shapes, strict=True))
-    )
-    return [value.expand(shape).unsqueeze(-1) for value in converted]
+    real = {name: torch.as_tensor(x, dtype=dtype, device=device) for name, x in named.items()}
+    shape = broadcast_batches(**{name: x.shape for name, x in real.items()})
+    return [x.expand(shape) for x in real.values()]
 
 
 def _as_tensor(name: str, values: Values | float) -> torch.Tensor:

@@ -12,27 +12,12 @@ from dmatorch._core.limits import check_size
 from dmatorch._core.linalg import phase_ramp
 from dmatorch._core.module import RealStateModule
 from dmatorch.system._beamformers import ArcBeamformer, DiscreteBeamformer, LorentzianBeamformer
-from dmatorch.system._elements import Arc, Circle, Elements, Table, check_table, table_of_bits
+from dmatorch.system._elements import Arc, Elements, Table, check_table, table_of_bits
 from dmatorch.system._sensing import Sensing, commanded_weights
 from dmatorch.system._waveguide import SPEED_OF_LIGHT, check_array
-from dmatorch.system.hardware._checks import (
-    Values,
-    checked,
-    checked_coupling,
-    checked_frequencies,
-    checked_measurement,
-    checked_quality,
-    checked_sources,
-    checked_spacing,
-    checked_waveguide,
-    difference,
-)
-from dmatorch.system.hardware._physics import (
-    coupled_weights,
-    interpolated,
-    passive_coupling,
-    resonant,
-)
+from dmatorch.system.hardware import _checks as checks
+from dmatorch.system.hardware import _physics as physics
+from dmatorch.system.hardware._checks import Values, checked
 
 _GEOMETRY = ("shape", "spacing", "carrier_frequency", "waveguide", "frequencies")
 _LIMITS = ("arc", "bits", "table", "measured")
@@ -103,20 +88,20 @@ class DMA(RealStateModule):
         biases: Values | None = None,
     ) -> None:
         super().__init__()
-        self.shape, self.spacing = check_array(shape), checked_spacing(spacing)
+        self.shape, self.spacing = check_array(shape), checks.spacing(spacing)
         N = self.num_elements = math.prod(self.shape)
         carrier = self.carrier_frequency = check_positive("carrier_frequency", carrier_frequency)
-        self.waveguide = None if waveguide is None else checked_waveguide(waveguide, N)
+        self.waveguide = None if waveguide is None else checks.waveguide(waveguide, N)
         band = None
         if frequencies is not None:
-            band = checked_frequencies("frequencies", frequencies, carrier)
+            band = checks.frequencies("frequencies", frequencies, carrier)
             check_size("one channel", subcarriers=len(band), elements=N)
         self.frequencies = band
-        self.quality_factor = None if quality_factor is None else checked_quality(quality_factor, N)
+        self.quality_factor = None if quality_factor is None else checks.quality(quality_factor, N)
         self.group_index = (
             None if group_index is None else check_positive("group_index", group_index)
         )
-        self.coupling = None if coupling is None else checked_coupling(coupling, N, band)
+        self.coupling = None if coupling is None else checks.coupling(coupling, N, band)
         Sensing(  # It checks these three.
             torch.empty(1, N, dtype=torch.complex64, device="cpu"),
             num_chains=num_chains,
@@ -137,9 +122,9 @@ class DMA(RealStateModule):
         if measured is not None or measured_frequencies is not None:
             if quality_factor is not None:
                 raise ValueError("measured weights hold their resonance: leave out quality_factor")
-            both = checked_measurement(measured, measured_frequencies, carrier, band)
+            both = checks.measurement(measured, measured_frequencies, carrier, band)
             self.measured, self.measured_frequencies = both
-            self.table = interpolated(*both, both[1].new_tensor([carrier]))[0].detach()
+            self.table = physics.interpolated(*both, both[1].new_tensor([carrier]))[0].detach()
         if self.table is not None:
             S = len(check_table(self.table))
         elif responses is not None or biases is not None:
@@ -153,7 +138,7 @@ class DMA(RealStateModule):
         """What an element can take: the Lorentzian circle, the `arc` or the `table`."""
         if self.table is not None:
             return Table(self.table)
-        return Circle() if self.arc is None else Arc(self.arc)
+        return Elements() if self.arc is None else Arc(self.arc)
 
     @property
     def wavelength(self) -> float:
@@ -195,7 +180,8 @@ class DMA(RealStateModule):
         tensor([[-90.,   0.,  90.]])
         """
         curvature = 0.0 if inverse_distance is None else inverse_distance
-        along, across, curvature = checked_sources(along, across, curvature)
+        source = checks.coordinates(along=along, across=across, inverse_distance=curvature)
+        along, across, curvature = (part.unsqueeze(-1) for part in source)
         K, N = len(self.wavenumbers), self.num_elements
         check_size("the waves", sources=along.numel(), subcarriers=K, elements=N)
         if inverse_distance is not None:
@@ -235,7 +221,7 @@ class DMA(RealStateModule):
         if self.coupling is None or self.coupling.ndim > 1:
             return self.coupling
         m = self._feed(self.coupling.new_empty(0, dtype=self.coupling.dtype.to_complex()))
-        return passive_coupling(self.coupling, m, self.shape, self.spacing)
+        return physics.passive_coupling(self.coupling, m, self.shape, self.spacing)
 
     def forward(self, training_matrix: torch.Tensor | Sensing) -> Sensing:
         """What the array applies for F `(..., P, N)`; per subcarrier if it has `frequencies`."""
@@ -248,7 +234,7 @@ class DMA(RealStateModule):
         else:
             W = W.to(F).reshape(-1, *W.shape[-2:])
             f = weights.expand(*F.shape[:-2], len(dispersion), -1, -1)
-            weights = coupled_weights(f, self._feed(F), dispersion, W, self._kept)
+            weights = physics.coupled_weights(f, self._feed(F), dispersion, W, self._kept)
         return Sensing(
             weights.squeeze(-3) if self.frequencies is None else weights,
             per_subcarrier=self.frequencies is not None,
@@ -293,18 +279,13 @@ class DMA(RealStateModule):
         Raises:
             ValueError: if the two differ in shape, spacing, carrier, waveguide or band.
         """
-        return self._with_geometry({name: getattr(other, name) for name in _GEOMETRY})
-
-    def _with_geometry(self, stated: dict[str, Any]) -> Self:
         missing = {}
-        for name, value in stated.items():
-            own = getattr(self, name)
-            if value is None:
-                continue
-            if own is None:
-                missing[name] = value
-            elif how := difference(name, own, value):
-                raise ValueError(f"{name} contradicts the DMA: {how}; state it only once")
+        for name in _GEOMETRY:
+            own, stated = getattr(self, name), getattr(other, name)
+            if own is not None and stated is not None:
+                checks.check_same(name, own, stated)
+            elif stated is not None:
+                missing[name] = stated
         return self.replace(**missing) if missing else self
 
     def extra_repr(self) -> str:
@@ -364,13 +345,13 @@ class DMA(RealStateModule):
             if self.measured is not None and self.measured_frequencies is not None:
                 known = self.measured_frequencies
                 at = known.new_tensor([self.carrier_frequency]) if band is None else band
-                change = interpolated(self.measured, known, at).to(F) - nominal
+                change = physics.interpolated(self.measured, known, at).to(F) - nominal
                 f = f + change[:, states].movedim(0, -3)
         if band is None or self.quality_factor is None:
             return f
         Q = self.quality_factor
         ratios = (band / self.carrier_frequency)[:, None, None]
-        return resonant(f, ratios, Q if isinstance(Q, torch.Tensor) else band.new_tensor(Q))
+        return physics.resonant(f, ratios, Q if isinstance(Q, torch.Tensor) else band.new_tensor(Q))
 
     def _dispersion(self, like: torch.Tensor) -> torch.Tensor:
         """m(k) / m, `(K or 1, 1, N)`."""
@@ -403,6 +384,7 @@ def as_dma(
     stated = {name: value for name, value in stated.items() if value is not None}
     if not isinstance(array, DMA):
         return DMA(array, **stated)
-    options: dict[str, Any] = {"carrier_frequency": array.carrier_frequency} | stated
-    checked_as = DMA(array.shape, **options)
-    return array._with_geometry({name: getattr(checked_as, name) for name in stated})
+    if not stated:
+        return array
+    stated = {"spacing": array.spacing, "carrier_frequency": array.carrier_frequency, **stated}
+    return array.joined(DMA(array.shape, **stated))

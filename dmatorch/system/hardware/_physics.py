@@ -1,7 +1,6 @@
 """What real elements do: resonance across the band, and coupling between them."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 
@@ -67,24 +66,9 @@ def coupled_weights(
     m = m / m.abs().max()
     states = f.movedim(-3, 0)
     parts = (states.flatten(1, -2), m * dispersion, W)
-    if f.ndim > 3:  # A batch of F is seldom seen twice.
-        amplitudes = _amplitudes(*parts)
-    else:
-        # All that the answer depends on is compared, so no change goes unnoticed.
-        solver = _Solver(tuple(part.shape for part in parts))
-        amplitudes = kept(solver, torch.cat([part.flatten() for part in parts]))
+    # A batch of F is seldom seen twice.
+    amplitudes = _amplitudes(*parts) if f.ndim > 3 else kept(_amplitudes, *parts)
     return amplitudes.reshape(states.shape).movedim(0, -3) / torch.where(m.abs() > _NULL, m, 1)
-
-
-@dataclass(frozen=True)
-class _Solver:
-    """`_amplitudes` of arguments that are joined into one vector; equal for equal shapes."""
-
-    shapes: tuple[torch.Size, ...]
-
-    def __call__(self, joined: torch.Tensor) -> torch.Tensor:
-        parts = joined.split([shape.numel() for shape in self.shapes])
-        return _amplitudes(*map(torch.reshape, parts, self.shapes))
 
 
 def _amplitudes(f: torch.Tensor, feed: torch.Tensor, W: torch.Tensor) -> torch.Tensor:
