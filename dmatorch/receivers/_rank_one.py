@@ -173,6 +173,7 @@ class RankOneFrame:
         self._rows = problem.y.transpose(1, 2).flatten(2)
         s, self.found = fit_symbols(self._rows, problem.pilots)
         given = problem.noise_variance
+        self._stray: torch.Tensor | float
         self.noise, self._stray = self._measure_noise(s) if given is None else (given, 0.0)
         self.decider = Decider(problem, constellation, self._rows, s)
         self.start = self.decider.start
