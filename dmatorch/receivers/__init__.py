@@ -10,10 +10,10 @@ from dmatorch.receivers.calibration import calibrate_waveguide, fit_dma
 
 # isort: split
 # For the other packages of dmatorch, and not promised to users.
+from dmatorch.receivers._als import SeparatedEstimate as SeparatedEstimate
+from dmatorch.receivers._als import semi_unitary_als as semi_unitary_als
+from dmatorch.receivers._als import semi_unitary_oracle as semi_unitary_oracle
 from dmatorch.receivers._layer import Receiver as Receiver
-from dmatorch.receivers._semi_unitary import SeparatedEstimate as SeparatedEstimate
-from dmatorch.receivers._semi_unitary import semi_unitary_als as semi_unitary_als
-from dmatorch.receivers._semi_unitary import semi_unitary_oracle as semi_unitary_oracle
 
 __all__ = [
     "DMAParafacReceiver",

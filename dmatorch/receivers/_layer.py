@@ -1,7 +1,6 @@
 """The differentiable layers: what all of them hold, and the one for the paper's frame."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,9 +12,8 @@ from dmatorch._core.kept import Kept
 from dmatorch._core.limits import check_limit
 from dmatorch._core.module import RealStateModule, as_pairs, from_pairs
 from dmatorch.receivers._als import solve_unrolled
-from dmatorch.receivers._batching import Problem, Result, solve_frames
+from dmatorch.receivers._batching import Problem, receive
 from dmatorch.receivers._estimate import Estimate
-from dmatorch.receivers._loop import PriorStep
 from dmatorch.receivers._rank_one import solve_least_squares, solve_with_prior
 from dmatorch.receivers._screening import Inverts
 from dmatorch.receivers._symbols import check_constellation
@@ -126,48 +124,6 @@ class Receiver(RealStateModule):
             moved.dma = moved.dma.replace(waveguide=waveguide)
         return moved
 
-    def _receive(
-        self,
-        solver: Callable[[Problem], Result],
-        y: torch.Tensor,
-        *,
-        pilots: torch.Tensor | None = None,
-        training_matrix: torch.Tensor | Sensing | None,
-        noise_variance: float | torch.Tensor | None,
-        belief: Any,
-        inverts: Inverts = "matrix",
-        whole_batch: bool = False,
-    ) -> Result:
-        """One call of any layer. `inverts` is what its solver inverts if there is no prior."""
-        if self.prior is not None:
-            inverts = None
-        elif belief is not None:
-            raise ValueError("belief= is for a prior with memory, and this receiver has no prior")
-        F = self.training_matrix if training_matrix is None else training_matrix
-        return solve_frames(
-            solver,
-            y,
-            F,
-            pilots,
-            noise_variance=noise_variance,
-            belief=belief,
-            inverts=inverts,
-            kept=self._kept,
-            whole_batch=whole_batch,
-        )
-
-    def _prior_step(
-        self,
-        problem: Problem,
-        sensing: Sensing,
-        num_steps: int,
-        num_users: int | None = None,
-        active: torch.Tensor | None = None,
-    ) -> PriorStep:
-        assert self.prior is not None
-        correction = self.trained_for.correction(sensing.weights)
-        return PriorStep(self.prior, problem, sensing, correction, num_steps, num_users, active)
-
 
 class DMAParafacReceiver(Receiver):
     """The paper's receiver as a layer, differentiable in y and F.
@@ -228,14 +184,16 @@ class DMAParafacReceiver(Receiver):
         it, it is estimated from each frame. `training_matrix`, an F `(..., P, N)` or a `Sensing`,
         replaces the layer's own for this call. `belief` is the last frame's `estimate.belief`.
         """
-        return self._receive(
+        inverts: Inverts = "matrix" if self.rank_one else "gram"
+        return receive(
             self._solve,
             y,
-            pilots=check_complex("pilots", pilots, "T"),
-            training_matrix=training_matrix,
+            self.training_matrix if training_matrix is None else training_matrix,
+            check_complex("pilots", pilots, "T"),
+            inverts if self.prior is None else None,
             noise_variance=noise_variance,
             belief=belief,
-            inverts="matrix" if self.rank_one else "gram",
+            kept=self._kept,
         )
 
     def extra_repr(self) -> str:
@@ -247,8 +205,7 @@ class DMAParafacReceiver(Receiver):
     def _solve(self, problem: Problem) -> Estimate:
         depth, constellation = self.num_iterations, self.constellation
         if self.prior is not None:
-            step = self._prior_step(problem, problem.sensing, depth)
-            return solve_with_prior(problem, depth, constellation, step)
+            return solve_with_prior(problem, depth, constellation, self.prior, self.trained_for)
         solve = solve_least_squares if self.rank_one else solve_unrolled
         return solve(problem, depth, constellation)
 

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 
-from dmatorch._core.checks import check_complex, within
+from dmatorch._core.checks import within
 from dmatorch._core.linalg import energy, nonzero, norm, scaled
 from dmatorch.system import Sensing, as_sensing, condition_number, factorise, singular_values
 
@@ -20,16 +20,10 @@ _SAFE_RATIO = 2.0**10
 _GRAM_ERROR = 3e-4
 
 
-def check_shapes(
-    y: torch.Tensor,
-    sensing: Sensing,
-    pilots: torch.Tensor | None,
-    init: torch.Tensor | None,
-) -> None:
-    """Refuse dtypes and shapes that do not fit together."""
-    K, T, M = y.shape[-3:]
-    P, N, C = sensing.num_states, sensing.num_elements, sensing.num_chains
-    if M != P * C:
+def check_shapes(y: torch.Tensor, sensing: Sensing, pilots: torch.Tensor | None) -> None:
+    """Refuse shapes that do not fit together."""
+    (K, T, M), C = y.shape[-3:], sensing.num_chains
+    if sensing.num_samples != M:
         wanted = "number of states P" if C == 1 else f"samples a symbol, P·C with C = {C} chains"
         raise ValueError(
             f"y (..., K, T, P) and the training matrix (..., P, N) must agree on the {wanted}, "
@@ -45,18 +39,17 @@ def check_shapes(
             f"pilots must hold the first 1 to T = {T} symbols on its last axis, "
             f"got shape {tuple(pilots.shape)}"
         )
-    if init is not None and check_complex("init", init, "TN").shape[-2:] != (T, N):
-        raise ValueError(f"init must have shape (..., {T}, {N}), got {tuple(init.shape)}")
 
 
 class Screened(NamedTuple):
     """Weights that are safe to compute on, in the working dtype. Unusable ones are replaced."""
 
-    given: Sensing  # whose `whiten` the frames need
+    noisy: Sensing  # whose `whiten` the frames need
     white: Sensing
-    size: Any  # the norm of the white weights: a number, or a tensor like `good`
     good: torch.Tensor | None  # which were usable
-    factors: Any  # the `Factorisation`, if it is needed and one serves all frames
+    # Of one good matrix for all frames: its norm, and its `Factorisation` if that is needed.
+    size: float | None = None
+    factors: Any = None
 
 
 class MatrixScreen(NamedTuple):
@@ -68,36 +61,33 @@ class MatrixScreen(NamedTuple):
     eager: bool
 
     def __call__(self, training_matrix: torch.Tensor | Sensing) -> Screened:
-        sensing = as_sensing(training_matrix)
+        sensing, eps = as_sensing(training_matrix), torch.finfo(self.dtype).eps
         _check_invertible(sensing, self.inverts)
-        strict = self.eager and not sensing.batch_shape
-        eps = torch.finfo(self.dtype).eps
         P, n = sensing.num_states, sensing.num_elements // sensing.num_chains
         rank_limit = limit = 1 / (max(P, n) * max(torch.finfo(sensing.weights.dtype).eps, eps))
         if self.inverts == "gram":  # FᴴF has the square of F's condition number.
             limit = min(limit, eps**-0.5, (_GRAM_ERROR / torch.finfo(torch.float64).eps) ** 0.5)
         sensing = sensing.with_weights(sensing.weights.to(self.device, self.dtype).resolve_conj())
-        axes = 2 + sensing.per_subcarrier
-        size = norm(sensing.weights.detach(), axes)
-        if strict and not 0 < size.item() < math.inf:
+        size, good = _norm(sensing), None
+        if sensing.batch_shape or not self.eager:
+            sensing = _replaced(sensing, good := size.isfinite() & (size > 0))
+        elif not within(size, 0, math.inf):
             raise ValueError(f"the training matrix must be finite and not zero, got norm {size:g}")
-        good = None if strict else size.isfinite() & (size > 0)
-        finite = _replaced(sensing, good)
-        white, factors = finite.whitened(), None
+        white = sensing.whitened()
         if self.inverts is not None:
             condition = condition_number(white)
             if good is not None:
                 white = _replaced(white, good := good & (condition < limit))
                 condition = torch.where(good, condition, 1)
-            elif not condition.item() < limit:
+            elif not within(condition, 0, limit):
                 raise ValueError(_deficiency(white, condition.item(), rank_limit, limit))
             squares = self.inverts == "gram" and self.eager
             if squares and not within(condition, 0, (_GRAM_ERROR / eps) ** 0.5):
                 white = white.to(torch.complex128)
-            factors = None if white.batch_shape else factorise(white)
-        if white is not sensing:
-            size = norm(white.weights.detach(), axes)
-        return Screened(finite, white, size.item() if strict else size, good, factors)
+        if good is not None:
+            return Screened(sensing, white, good)
+        factors = None if self.inverts is None else factorise(white)
+        return Screened(sensing, white, None, _norm(white).item(), factors)
 
 
 def screen_pilots(pilots: torch.Tensor, eager: bool) -> tuple[torch.Tensor, torch.Tensor | None]:
@@ -147,25 +137,29 @@ def beyond_chance(count: int, freedom: int) -> float:
 
 
 def screen_frames(
-    y: torch.Tensor, size: Any, eager: bool
-) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor | None, torch.Tensor | None]:
+    y: torch.Tensor, sensing: Sensing, size: Any, eager: bool
+) -> tuple[torch.Tensor, torch.Tensor, Any, Any]:
     """Safe frames, their norms, what each was divided by if anything, and which were usable.
 
-    A bad frame is replaced here, before it meets a parameter: masking it from the loss later
-    would still leave NaN in the shared gradients.
+    `size` is the weights' norm, if known. A bad frame is replaced here, before it meets a
+    parameter: masking it from the loss later would still leave NaN in the shared gradients.
     """
     if eager:
         norms = norm(y, 3)
-        ratios, level = (norms, size) if isinstance(size, float) else (norms / size, 1.0)
+        ratios, level = (norms, size) if size else (norms / _norm(sensing), 1.0)
         if within(ratios, level / _SAFE_RATIO, level * _SAFE_RATIO):
             return y, norms, None, None
-    size = torch.as_tensor(size, dtype=y.dtype.to_real(), device=y.device)
+    size = _norm(sensing)
     peak = torch.view_as_real(y.detach()).abs().amax((1, 2, 3, 4))
     unit = (peak / size).log2().round().exp2()  # A power of two changes no digit.
     good = unit.isfinite() & (unit >= torch.finfo(unit.dtype).tiny)
     unit = torch.where(good, unit, 1)
     y = scaled(torch.where(good[:, None, None, None], y, size.reshape(-1, 1, 1, 1)), 1 / unit)
     return y, norm(y, 3), unit, good
+
+
+def _norm(sensing: Sensing) -> torch.Tensor:
+    return norm(sensing.weights.detach(), 2 + sensing.per_subcarrier)
 
 
 def _check_invertible(sensing: Sensing, inverts: Inverts) -> None:
@@ -183,9 +177,7 @@ def _check_invertible(sensing: Sensing, inverts: Inverts) -> None:
         )
 
 
-def _replaced(sensing: Sensing, good: torch.Tensor | None) -> Sensing:
-    if good is None:
-        return sensing
+def _replaced(sensing: Sensing, good: torch.Tensor) -> Sensing:
     F, C = sensing.weights, sensing.num_chains
     stand_in = torch.eye(F.shape[-2], F.shape[-1] // C, dtype=F.dtype, device=F.device).tile(C)
     keep = good.reshape(*good.shape, *[1] * (2 + sensing.per_subcarrier))

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from dmatorch import DMAParafacReceiver, als, closed_form
-from dmatorch.receivers._semi_unitary import semi_unitary_als, semi_unitary_oracle
+from dmatorch.receivers._als import semi_unitary_als, semi_unitary_oracle
 from dmatorch.system import designs, transmit
 from tests import reference
 from tests.helpers import distance, seeded, simulate

@@ -178,7 +178,7 @@ def test_echoes_almost_as_long_as_the_pilots_resolve_are_followed(monkeypatch):
     y, noise = simulate(frames, CHAINS, 15, generator=seeded(1))
     layer = OFDMReceiver(CHAINS, grid)
     assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) < 2
-    monkeypatch.setattr("dmatorch.receivers._ofdm._interpolation._LONG_ECHOES", 2)  # Only a line.
+    monkeypatch.setattr("dmatorch.receivers._ofdm._estimation._LONG_ECHOES", 2)  # Only a line.
     assert loss_to_knowing_all(layer(y, noise_variance=noise), frames, y) > 4
 
 

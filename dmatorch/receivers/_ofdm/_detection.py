@@ -53,7 +53,7 @@ def equalise(likelihood: Likelihood, stand_ins: Gaussian) -> Equalised:
     gain = (inverse * gram.mT).sum(-1).real.clamp_min(1e-6)
     symbols = mean + _times(inverse, likelihood.filtered - _times(gram, mean)) / gain
     # The noise is also 1 / gain − variance, which would lose its digits at high SNR.
-    kept = inverse.diagonal(dim1=-2, dim2=-1).real.clamp_min(torch.finfo(gain.dtype).eps ** 2)
+    kept = diagonal(inverse).clamp_min(torch.finfo(gain.dtype).eps ** 2)
     return Equalised(symbols, kept / gain)
 
 
@@ -115,7 +115,7 @@ def joint_llrs(
     if (size := group_size(constellation, U)) == U:
         return _enumerated(likelihood, constellation, prior, U)
     ties = _covariance(likelihood.gram, stand_ins.variance).detach().abs()
-    ties = ties / nonzero(ties.diagonal(dim1=-2, dim2=-1)).sqrt().unsqueeze(-2)
+    ties = ties / nonzero(diagonal(ties)).sqrt().unsqueeze(-2)
     llrs = []
     for user in range(U):
         is_user = torch.arange(U, device=ties.device) == user
@@ -128,6 +128,16 @@ def joint_llrs(
         own = None if prior is None else prior.take_along_dim(group[..., None], -2)
         llrs.append(_enumerated(alone, constellation, own, 1))
     return torch.cat(llrs, -2)
+
+
+def diagonal(matrices: torch.Tensor) -> torch.Tensor:
+    """The real part of theirs."""
+    return matrices.diagonal(dim1=-2, dim2=-1).real
+
+
+def ridged_inverse(gram: torch.Tensor, ridge: float) -> torch.Tensor:
+    """With each diagonal entry raised by this share."""
+    return torch.linalg.inv_ex(gram + torch.diag_embed(ridge * nonzero(diagonal(gram)))).inverse
 
 
 def _enumerated(
@@ -181,7 +191,7 @@ def _inverse_system(gram: torch.Tensor, variance: torch.Tensor) -> torch.Tensor:
     identity = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
     system = gram * variance.unsqueeze(-2)
     # Without noise, users with one and the same channel would leave the identity lost in rounding.
-    level = system.diagonal(dim1=-2, dim2=-1).real.abs().sum(-1)[..., None, None].detach()
+    level = diagonal(system).abs().sum(-1)[..., None, None].detach()
     system = system + identity * (1 + 16 * torch.finfo(gram.dtype).eps * level)
     return system.reciprocal() if len(identity) == 1 else torch.linalg.inv_ex(system).inverse
 

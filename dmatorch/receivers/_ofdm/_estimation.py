@@ -2,52 +2,40 @@
 detector may conclude from them, and whether they explain the samples `y (B, K, T, D)`."""
 
 import math
-from typing import NamedTuple
+from functools import partial
 
 import torch
 
+from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import energy, nonzero, power
-from dmatorch.receivers._ofdm._detection import Likelihood
-from dmatorch.receivers._ofdm._interpolation import Interpolator, Layout
+from dmatorch.receivers._batching import map_tensors, where_frames
+from dmatorch.receivers._ofdm._detection import Likelihood, diagonal, ridged_inverse
+from dmatorch.receivers._ofdm._interpolation import Layout, interpolate, missed_share
 from dmatorch.system import Constellation, Factorisation
 
 # The noise is measured on at most this many subcarriers, spread over the band.
 _NOISE_SUBCARRIERS = 32
 # Interpolated channels are taken to miss at least this share of the signal.
 _LEAST_MISSED = 0.003
+# A line that misses this share of the signal is a sign of long echoes.
+_LONG_ECHOES = 0.01
 # Symbols contradict the model if they lie this share of the way from where noise would put them to
 # where unrelated ones would fall, and by so many standard deviations.
 _MOST_MISFIT, _SIGNIFICANT = 0.4, 4.5
 
 
-class ChannelFit(NamedTuple):
-    """The `channels`, the `inverse (B, K, U, U)` of their normal equations, and the variance
-    `(B, K, U)` of an entry's `error`. Along the users' channels it is `error_along`, which is more:
-    there, uncertain symbols cannot be told from a wrong channel."""
-
-    channels: torch.Tensor
-    inverse: torch.Tensor
-    error: torch.Tensor
-    error_along: torch.Tensor
-
-
-class SymbolErrors(NamedTuple):
-    """What a channel fit must know of the soft symbols that it takes for pilots."""
-
-    covariance: torch.Tensor  # (B, K, U, U), summed over time
-    reliability: torch.Tensor  # (B, K, U), the share of their noise that deciding removed
-    distortion: torch.Tensor  # (B, K, U), the variance that wrong channels have caused
-    shrinkage: torch.Tensor  # (B, K, U, D), the last fit less the channels that the detector used
-
-
-class ChannelEstimator:
-    """Fits channels to `y`. On a subcarrier whose own pilots do not suffice, the channels that its
+class ChannelFit:
+    """The channels that fit `y`. On a subcarrier whose own pilots do not suffice, those that its
     neighbours' pilots give count as one more observation.
 
     `factors` are those that y was projected with, if they differ by subcarrier. `uses_data` says
     whether detected symbols will be fitted too.
 
     Attributes:
+        channels: those of the last fit, with the `inverse (B, K, U, U)` of its normal equations.
+        error: `(B, K, U)`, the variance of an entry's error.
+        error_along: the same along the users' channels. It is more: there, uncertain symbols
+            cannot be told from a wrong channel.
         missed: `(B,)`, the share of the signal that interpolation misses, once it is measured.
     """
 
@@ -59,63 +47,91 @@ class ChannelEstimator:
         factors: Factorisation | None,
         uses_data: bool,
     ) -> None:
-        self._y, self._noise, self._layout = y, noise, layout
-        self._interpolator = Interpolator(y, noise, layout, factors)
-        self._interpolated: tuple[torch.Tensor, torch.Tensor] | None = None
+        self._y, self._noise, self._layout, self._factors = y, noise[:, None, None], layout, factors
         self.missed = torch.zeros_like(noise)
+        self._long_echoes: torch.Tensor | None = None
         # The data show a miss that exceeds the noise. Several users hide part of it in one
         # another's channels, and a detector that overlooks that part does not recover.
         U = layout.pilots.shape[-1]
         self._shows_misses = y.shape[-1] > U and (U == 1 or not uses_data)
 
-    def interpolate(self, pilots: torch.Tensor, *, measure: bool = False) -> None:
-        """Take the channels between pilots from `pilots (B, K, T, U)`, as they arrived."""
-        if len(self._layout.interpolated):
-            if measure:
-                self.missed = self._interpolator.choose(pilots)
-            self._interpolated = self._interpolator(pilots)
+    def interpolate(self, pilots: torch.Tensor, *, choose: bool = False) -> None:
+        """Take the channels between pilots from `pilots (B, K, T, U)`, as they arrived.
+
+        Each frame's data `choose` once between a line and the Wiener filter.
+        """
+        y, layout = self._y, self._layout
+        if not len(layout.interpolated):
+            return
+        by = partial(interpolate, y, pilots, layout, self._factors)
+        self._between = line = by(wiener=False)
+        if choose and y.shape[-1] > pilots.shape[-1]:  # Else any channels explain all the samples.
+            missed_by = partial(missed_share, y, self._noise.flatten(), layout)
+            self.missed = missed_by(*line)
+            hard = self.missed > _LONG_ECHOES
+            if min(map(len, layout.resolved)) >= 3 and (not is_eager(hard) or hard.any()):
+                other = missed_by(*by(wiener=True))
+                self._long_echoes = hard & (other < 1.5 * self.missed)
+                self.missed = other.where(self._long_echoes, self.missed)
+        if self._long_echoes is not None:
+            chosen = partial(where_frames, self._long_echoes)
+            self._between = map_tensors(chosen, by(wiener=True), line)
 
     def interpolations_share(self) -> torch.Tensor:
         """Of what disturbs the data `(B, K, 1)`, the share that interpolation causes, not noise."""
         share = self._noise.new_zeros(*self._y.shape[:2], 1)
-        if self._interpolated is None:
+        if not len(self._layout.interpolated):
             return share
-        signal = power(self._interpolated[0]).mean(-1).sum(-1)
-        missed = self.missed.clamp_min(_LEAST_MISSED)[:, None] * signal
-        shares = (missed / (missed + self._noise[:, None])).unsqueeze(-1)
-        return share.index_copy(1, self._layout.interpolated, shares)
+        signal = power(self._between[0]).mean(-1).sum(-1, keepdim=True)
+        missed = self.missed.clamp_min(_LEAST_MISSED)[:, None, None] * signal
+        return share.index_copy(1, self._layout.interpolated, missed / (missed + self._noise))
 
-    def fit(self, sent: torch.Tensor, errors: SymbolErrors | None = None) -> ChannelFit:
-        """(SᴴS + the covariance)⁻¹ SᴴY, for the pilots alone or with soft symbols S."""
-        layout, noise = self._layout, self._noise[:, None, None]
-        gram, cross = sent.mH @ sent, sent.mH @ self._y
-        weight = (~layout.is_active).to(noise).unsqueeze(-1).expand(cross.shape[:-1])
-        if self._interpolated is not None:
-            (channels, error), between = self._interpolated, layout.interpolated
+    def to_pilots(self, sent: torch.Tensor) -> None:
+        """Fit (SᴴS)⁻¹ SᴴY."""
+        gram, cross = self._normal_equations(sent, torch.zeros_like(sent.real[:, :, 0]))
+        self.inverse = torch.linalg.inv_ex(gram).inverse
+        self.channels = self.inverse @ cross
+        self.error = self.error_along = self._pilots_error = self._noise * diagonal(self.inverse)
+
+    def to_soft_symbols(
+        self,
+        sent: torch.Tensor,
+        covariance: torch.Tensor,
+        reliability: torch.Tensor,
+        distortion: torch.Tensor,
+        detected_with: torch.Tensor,
+    ) -> None:
+        """Fit (SᴴS + `covariance`)⁻¹ SᴴY, with the symbols' covariance summed over time.
+
+        `reliability (B, K, U)` is the share of their noise that deciding removed, and `distortion`
+        the variance that wrong channels have caused.
+        """
+        gram, cross = self._normal_equations(sent, distortion)
+        # The covariance makes up for the noise that soft symbols follow, which they do only as far
+        # as the detector's channels reach. Without the last term each iteration would shrink them.
+        self.inverse = torch.linalg.inv_ex(gram + covariance).inverse
+        self.channels = self.inverse @ (cross + covariance @ (self.channels - detected_with))
+        self.error = self._noise * diagonal(torch.linalg.inv_ex(gram).inverse)
+        self.error_along = 1 / (1 / self._pilots_error).lerp(1 / self.error, reliability.square())
+
+    def _normal_equations(
+        self, sent: torch.Tensor, distortion: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        between, cross = self._layout.interpolated, sent.mH @ self._y
+        weight = (~self._layout.is_active).to(self._noise).unsqueeze(-1).expand(cross.shape[:-1])
+        if len(between):
+            channels, error = self._between[0], self._noise * self._between[1]
             level = power(channels).mean((1, 3)).unsqueeze(1)
             unseen = _LEAST_MISSED * level
             if self._shows_misses:
                 unseen = torch.minimum(unseen, error / 2)
             missed = torch.maximum(self.missed[:, None, None] * level, unseen)
-            blur = noise  # Distorted symbols are noise to the fit, and must not outvote the pilots.
-            if errors is not None:
-                distortion = errors.distortion[:, between] * power(channels).mean(-1)
-                blur = noise + distortion.sum(-1, keepdim=True)
-            trust = blur / (error + missed)
+            # Distorted symbols are noise to the fit, and must not outvote the pilots.
+            blur = (distortion[:, between] * power(channels).mean(-1)).sum(-1, keepdim=True)
+            trust = (self._noise + blur) / (error + missed)
             weight = weight.index_add(1, between, trust)
             cross = cross.index_add(1, between, trust.unsqueeze(-1) * channels)
-        gram = gram + torch.diag_embed(weight)
-        inverse = torch.linalg.inv_ex(gram).inverse
-        gains = inverse.diagonal(dim1=-2, dim2=-1).real
-        if errors is None:
-            self._pilot_gains = gains
-            return ChannelFit(inverse @ cross, inverse, noise * gains, noise * gains)
-        # The covariance makes up for the noise that soft symbols follow, which they do only as far
-        # as the detector's channels reach. Without `shrinkage`, each iteration would shrink them.
-        inverse = torch.linalg.inv_ex(gram + errors.covariance).inverse
-        channels = inverse @ (cross + errors.covariance @ errors.shrinkage)
-        along = self._pilot_gains.reciprocal().lerp(gains.reciprocal(), errors.reliability.square())
-        return ChannelFit(channels, inverse, noise * gains, noise / along)
+        return sent.mH @ sent + torch.diag_embed(weight), cross
 
 
 def measure_noise(y: torch.Tensor, active: torch.Tensor, num_users: int) -> torch.Tensor:
@@ -153,7 +169,7 @@ def leave_one_out(
     leverage = (sent * ls_gain).sum(-1, keepdim=True).real.clamp_max(0.95)
     growth = 1 / (1 - leverage)
     gram, along = channels.conj() @ channels.mT, residual @ channels.mH * growth
-    levels = nonzero(gram.diagonal(dim1=-2, dim2=-1).real).unsqueeze(2)
+    levels = nonzero(diagonal(gram)).unsqueeze(2)
     inside = (power(along) / levels).sum(-1, keepdim=True)
     whole = energy(residual, 1).unsqueeze(-1) * growth.square()
     passed = inside.lerp(whole, share.view(-1, 1, 1, 1))
@@ -173,8 +189,7 @@ def james_stein(channels: torch.Tensor, error: torch.Tensor) -> torch.Tensor:
     root = error.sqrt().unsqueeze(-1)
     identity = torch.eye(U, dtype=channels.dtype, device=channels.device)
     gram = (channels / root) @ (channels / root).mH
-    level = gram.diagonal(dim1=-2, dim2=-1).real
-    X = max(D - U, 0.5) * torch.linalg.inv_ex(gram + torch.diag_embed(0.1 + 1e-5 * level)).inverse
+    X = max(D - U, 0.5) * ridged_inverse(gram + 0.1 * identity, 1e-5)
     return root * torch.linalg.inv_ex(identity + X + X @ X @ (identity + X)).inverse / root.mT
 
 
@@ -194,12 +209,10 @@ def misfit(
     further from its nearest point than from the true one. So at any SNR, sound symbols lie no
     further from their places than their noise explains.
     """
-    gram = fit.channels.conj() @ fit.channels.mT
-    ridge = torch.diag_embed(1e-6 * nonzero(gram.diagonal(dim1=-2, dim2=-1).real))
-    inverse = torch.linalg.inv_ex(gram + ridge).inverse
+    inverse = ridged_inverse(fit.channels.conj() @ fit.channels.mT, 1e-6)
     z = y @ fit.channels.mH @ inverse.mT * turn.conj()
     distance = power(z - torch.where(layout.is_data, constellation.nearest(z), layout.pilots))
-    gain = inverse.diagonal(dim1=-2, dim2=-1).real
+    gain = diagonal(inverse)
     own = (noise[:, None] + 3 * missed[:, None] * energy(fit.channels, 2)).unsqueeze(-1) * gain
     # The channels' error is common to a subcarrier's symbols. It scatters them, and shrinks them.
     shrunk = power(inverse * (y.shape[-1] * fit.error.unsqueeze(-2))).sum(-1)

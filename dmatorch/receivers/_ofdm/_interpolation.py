@@ -2,21 +2,19 @@
 
 import torch
 
-from dmatorch._core.checks import is_eager
 from dmatorch._core.linalg import energy, nonzero, power
+from dmatorch.receivers._ofdm._detection import diagonal, ridged_inverse
 from dmatorch.system import Factorisation, ResourceGrid, nearest_of, subcarriers_of
 
 # Holds back a slope that the neighbours hardly determine, as far outside the pilots' span.
 _SLOPE_RIDGE = 0.02
 _WIENER_NEIGHBOURS, _WIENER_RIDGE = 6, 0.03
-# A line that misses this share of the signal is a sign of long echoes.
-_LONG_ECHOES = 0.01
 
 
 class Layout:
     """A grid's `pilots (K, T, U)`, `is_data (K, T, 1)` and `Subcarriers`, as tensors like `y`.
 
-    A channel step is `shown` the span of the active subcarriers, or else the whole band, with the
+    A prior is `shown` the span of the active subcarriers, or else the whole band, with the
     nearest active one in place of each empty one. `placed` indexes its answer for the whole band.
     `lags (T,)` count from the pilots' mean time, and `pilot_moment` is their mean t².
     """
@@ -37,83 +35,73 @@ class Layout:
         self.shown = self.active[torch.bucketize(2 * every[self.span], middles)]
         self.placed = (every - self.span.start).clamp(0, len(self.shown) - 1)
 
+    def of_data(self, values: torch.Tensor) -> torch.Tensor:
+        """`(B, K, T, ...)` as `(B, data, ...)`."""
+        return values.flatten(1, 2)[:, self.data]
+
+    def on_grid(self, values: torch.Tensor) -> torch.Tensor:
+        """`(B, data, ...)` as `(B, K, T, ...)`, with 0 elsewhere."""
+        K, T, _ = self.pilots.shape
+        empty = values.new_zeros(len(values), K * T, *values.shape[2:])
+        return empty.index_copy(1, self.data, values).unflatten(1, (K, T))
+
     def over_data(self, values: torch.Tensor) -> torch.Tensor:
-        """The mean `(B, K, 1, U)` of `values (B, K, T, U)` over each subcarrier's data."""
-        count = self.is_data.sum(1, keepdim=True).clamp_min(1)
-        return (values * self.is_data).sum(2, keepdim=True) / count
+        """The mean `(B, K, U)` of `values (B, K, T, U)` over each subcarrier's data."""
+        return (values * self.is_data).sum(2) / self.is_data.sum(1).clamp_min(1)
 
 
-class Interpolator:
-    """Channels for `y (B, K, T, D)` on the subcarriers whose own pilots do not suffice.
+def interpolate(
+    y: torch.Tensor,
+    pilots: torch.Tensor,
+    layout: Layout,
+    factors: Factorisation | None,
+    wiener: bool,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The channels for `y (B, K, T, D)` on the subcarriers whose own pilots do not suffice, and
+    their noise gains `(B, n, U)`, from the `pilots (B, K, T, U)` as they arrived.
 
     `factors` are those that y was projected with, if they differ by subcarrier.
     """
+    gram, cross, between = pilots.mH @ pilots, pilots.mH @ y, layout.interpolated
+    if factors is not None:  # G is smooth over frequency, and A need not be.
+        cross = factors.solve(cross.movedim(2, 0)).movedim(0, 2)
+    if wiener:
+        channels, gains = _wiener(gram, cross, layout)
+    else:
+        level = nonzero(diagonal(gram)).unsqueeze(-1)
+        channels, _ = _line(gram, cross, layout, torch.zeros_like(level[:, 0, :, 0]))
+        # The mean turn from one subcarrier to the next, which a delay causes.
+        every = (cross / level).index_copy(1, between, channels)
+        step = (every[:, layout.adjacent + 1] * every[:, layout.adjacent].conj()).sum((1, 3))
+        turn = step.where(power(step) > torch.finfo(step.dtype).tiny ** 0.5, 1).angle()
+        channels, gains = _line(gram, cross, layout, turn)
+    if factors is not None:
+        every = cross.index_copy(1, between, channels)
+        channels = factors.expand(every.movedim(2, 0)).movedim(0, 2)[:, between]
+    return channels, gains
 
-    def __init__(
-        self, y: torch.Tensor, noise: torch.Tensor, layout: Layout, factors: Factorisation | None
-    ) -> None:
-        self._y, self._noise, self._layout, self._factors = y, noise, layout, factors
-        self._long_echoes: torch.Tensor | None = None
 
-    def __call__(self, pilots: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """The channels from `pilots (B, K, T, U)` as they arrived, and their noise `(B, n, U)`."""
-        line, line_noise = self._interpolate(pilots, wiener=False)
-        if self._long_echoes is None:
-            return line, line_noise
-        channels, noise = self._interpolate(pilots, wiener=True)
-        long = self._long_echoes[:, None, None]
-        return channels.where(long.unsqueeze(-1), line), noise.where(long, line_noise)
+def missed_share(
+    y: torch.Tensor,
+    noise: torch.Tensor,
+    layout: Layout,
+    channels: torch.Tensor,
+    gains: torch.Tensor,
+) -> torch.Tensor:
+    """The share `(B,)` of the data's signal outside the span of the interpolated `channels`.
 
-    def choose(self, pilots: torch.Tensor) -> torch.Tensor:
-        """Let each frame's data choose between a line and the Wiener filter. Returns the share
-        `(B,)` of the data's signal that the chosen one misses."""
-        if self._y.shape[-1] <= pilots.shape[-1]:  # Any U channels explain all the samples.
-            return torch.zeros_like(self._noise)
-        missed = self._missed(*self._interpolate(pilots, wiener=False))
-        hard = missed > _LONG_ECHOES
-        if min(map(len, self._layout.resolved)) < 3 or (is_eager(hard) and not hard.any()):
-            return missed
-        other = self._missed(*self._interpolate(pilots, wiener=True))
-        self._long_echoes = hard & (other < 1.5 * missed)
-        return other.where(self._long_echoes, missed)
-
-    def _interpolate(self, pilots: torch.Tensor, wiener: bool) -> tuple[torch.Tensor, torch.Tensor]:
-        layout, factors, between = self._layout, self._factors, self._layout.interpolated
-        gram, cross = pilots.mH @ pilots, pilots.mH @ self._y
-        if factors is not None:  # G is smooth over frequency, and A need not be.
-            cross = factors.solve(cross.movedim(2, 0)).movedim(0, 2)
-        if wiener:
-            channels, gains = _wiener(gram, cross, layout)
-        else:
-            level = nonzero(gram.diagonal(dim1=-2, dim2=-1).real).unsqueeze(-1)
-            channels, _ = _line(gram, cross, layout, torch.zeros_like(level[:, 0, :, 0]))
-            turn = _delay_turn((cross / level).index_copy(1, between, channels), layout.adjacent)
-            channels, gains = _line(gram, cross, layout, turn)
-        if factors is not None:
-            every = cross.index_copy(1, between, channels)
-            channels = factors.expand(every.movedim(2, 0)).movedim(0, 2)[:, between]
-        return channels, self._noise[:, None, None] * gains
-
-    def _missed(self, channels: torch.Tensor, error: torch.Tensor) -> torch.Tensor:
-        """The share `(B,)` of the data's signal outside the span of the users' `channels`.
-
-        Their own noise, of variance `error`, is allowed for, and only what stands out from the
-        data's noise counts.
-        """
-        (U, D), noise, between = channels.shape[2:], self._noise, self._layout.interpolated
-        is_data = self._layout.is_data[between]
-        data, count = self._y[:, between] * is_data, is_data.sum()
-        gram = channels.conj() @ channels.mT
-        level = gram.diagonal(dim1=-2, dim2=-1).real
-        ridge = torch.diag_embed(1e-5 * nonzero(level))
-        filtered = channels.conj() @ data.mT
-        inside = (filtered.conj() * torch.linalg.solve_ex(gram + ridge, filtered).result).real
-        signal = energy(data, 3) - noise * count * D
-        outside = energy(data, 3) - inside.sum((1, 2, 3)) - noise * count * (D - U)
-        expected = (D * error.sum((1, 2)) / nonzero(level.sum((1, 2)))).clamp_max(1)
-        scatter = noise * (count * D).sqrt()
-        share = (outside - 2 * scatter) / nonzero(signal) * D / (D - U) - expected
-        return torch.where(signal > 10 * scatter, share, 0).clamp(0, 1)
+    Their own noise is allowed for, and only what stands out from the data's `noise` counts.
+    """
+    (U, D), is_data = channels.shape[2:], layout.is_data[layout.interpolated]
+    data, count = y[:, layout.interpolated] * is_data, is_data.sum()
+    gram, filtered = channels.conj() @ channels.mT, channels.conj() @ data.mT
+    inside = (filtered.conj() * (ridged_inverse(gram, 1e-5) @ filtered)).real.sum((1, 2, 3))
+    signal = energy(data, 3) - noise * count * D
+    outside = energy(data, 3) - inside - noise * count * (D - U)
+    expected = (D * noise * gains.sum((1, 2)) / nonzero(energy(channels, 3))).clamp_max(1)
+    scatter = noise * (count * D).sqrt()
+    share = (outside - 2 * scatter) / nonzero(signal) * D / (D - U) - expected
+    return torch.where(signal > 10 * scatter, share, 0).clamp(0, 1)
 
 
 def _line(
@@ -135,10 +123,10 @@ def _line(
         basis = torch.cat([ramp, ramp * slope.unsqueeze(1)], -1).unsqueeze(-1)
         normal = normal + basis.conj() * gram[:, source].tile(2, 2) * basis.mT
         right = right + basis.conj() * cross[:, source].tile(2, 1)
-    level = normal.diagonal(dim1=-2, dim2=-1)[..., :U]
+    level = diagonal(normal)[..., :U]
     ridge = torch.diag_embed(torch.cat([torch.zeros_like(level), _SLOPE_RIDGE * level], -1))
     inverse = torch.linalg.inv_ex(normal + ridge).inverse[..., :U, :]
-    return inverse @ right, inverse.diagonal(dim1=-2, dim2=-1).real
+    return inverse @ right, diagonal(inverse)
 
 
 def _wiener(
@@ -149,9 +137,8 @@ def _wiener(
     It is the Wiener filter for echoes that begin at the start of the symbol and decay
     exponentially, over as long a time as that user's pilots resolve.
     """
-    level, between = gram.diagonal(dim1=-2, dim2=-1).real, layout.interpolated.cpu()
-    inverse = torch.linalg.inv_ex(gram + torch.diag_embed(1e-4 * nonzero(level))).inverse
-    own, own_gains = inverse @ cross, inverse.diagonal(dim1=-2, dim2=-1).real
+    inverse, between = ridged_inverse(gram, 1e-4), layout.interpolated.cpu()
+    own, own_gains = inverse @ cross, diagonal(inverse)
     channels, gains = [], []
     for user, carriers in enumerate(layout.resolved):
         sources = nearest_of(carriers, between, _WIENER_NEIGHBOURS)
@@ -167,9 +154,3 @@ def _wiener(
 def _echo_correlation(lag: torch.Tensor) -> torch.Tensor:
     """Between subcarriers `lag` pilot spacings apart."""
     return torch.exp(0.1j * lag) / (1 + 0.5j * lag)
-
-
-def _delay_turn(channels: torch.Tensor, adjacent: torch.Tensor) -> torch.Tensor:
-    """The mean turn `(B, U)` of `channels (B, K, U, D)` from subcarriers `adjacent` to the next."""
-    step = (channels[:, adjacent + 1] * channels[:, adjacent].conj()).sum((1, 3))
-    return torch.where(power(step) > torch.finfo(step.dtype).tiny ** 0.5, step, 1).angle()

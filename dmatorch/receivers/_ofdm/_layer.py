@@ -1,6 +1,5 @@
 """The receiver for OFDM frames as a differentiable layer."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,19 +10,18 @@ from torch import nn
 from dmatorch._core.checks import check_complex, is_eager
 from dmatorch._core.limits import check_limit
 from dmatorch._core.linalg import norm
-from dmatorch.receivers._batching import Problem
+from dmatorch.receivers._batching import Problem, map_tensors, receive
 from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._layer import Receiver
-from dmatorch.receivers._loop import ChannelStep, alternate, least_squares
-from dmatorch.receivers._ofdm._frame import GridFrame, Settings
+from dmatorch.receivers._loop import alternate
+from dmatorch.receivers._ofdm._frame import Decoder, GridFrame
+from dmatorch.receivers._ofdm._interpolation import Layout
 from dmatorch.receivers._symbols import check_constellation
-from dmatorch.receivers.priors import ArrayPrior, Belief, Prior
+from dmatorch.receivers.priors import ArrayPrior, Belief, Posterior, Prior
 from dmatorch.system import QAM, Constellation, ResourceGrid, Sensing
 
 # Expectation propagation takes ever smaller steps: left to converge, it is too sure of itself.
 _FIRST_STEP, _SLOWING = 0.35, 0.7
-
-Decoder = Callable[[torch.Tensor], torch.Tensor]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -138,12 +136,20 @@ class OFDMReceiver(Receiver):
             raise ValueError(
                 f"y (..., K, T, M) must have the grid's (K, T) = {size}, got {tuple(y.shape)}"
             )
-        return self._receive(
+        if self.frequency_offset and not self.num_iterations and not grid.shows_offsets:
+            raise ValueError(
+                "these pilots alone cannot show a frequency offset; give the receiver iterations, "
+                "so that it uses the data, or the grid more pilot symbols than it has users"
+            )
+        return receive(
             partial(self._solve, grid, decoder),
             y,
-            training_matrix=training_matrix,
+            self.training_matrix if training_matrix is None else training_matrix,
+            pilots=None,
+            inverts="matrix" if self.prior is None else None,
             noise_variance=noise_variance,
             belief=belief,
+            kept=self._kept,
             whole_batch=decoder is not None,
         )
 
@@ -154,45 +160,58 @@ class OFDMReceiver(Receiver):
         )
 
     def _solve(self, grid: ResourceGrid, decoder: Decoder | None, problem: Problem) -> OFDMEstimate:
-        settings = Settings(
-            constellation=self.constellation,
-            whole_band=_needs_whole_band(self.prior, grid),
-            frequency_offset=self.frequency_offset,
-            num_iterations=self.num_iterations,
-            damping=self.damping.sigmoid().to(problem.energy),
-            caution=self.caution.exp().to(problem.energy),
-            decode=None if decoder is None else partial(_decode, decoder, problem.batch),
-        )
-        frame = GridFrame(problem, grid, settings)
-        num_steps = self.num_iterations + 1
-        step: ChannelStep = least_squares
-        if self.prior is not None:
-            active = frame.layout.is_active[frame.layout.span]
-            step = self._prior_step(problem, frame.user_sensing, num_steps, grid.num_users, active)
-        posterior, symbols = alternate(frame, frame.start, step, num_steps)
-        detection = frame.detect(symbols, posterior)
-        G = frame.channels(posterior)
-        valid, predicted = frame.assess(G, posterior, symbols, detection)
-
-        s = torch.where(frame.layout.is_data, detection.equalised.symbols, frame.layout.pilots)
-        sent = frame.soft_symbols(symbols, detection).mean * frame.turn(symbols.offset)
-        model = sent @ problem.sensing.apply(G.transpose(0, 1)).permute(1, 2, 0, 3)
-        belief, span = posterior.belief, frame.layout.span
-        if isinstance(belief, Belief):  # The prior has not seen the band's empty edges.
-            belief = replace(belief, guard=(span.start, grid.num_subcarriers - span.stop))
+        layout = Layout(grid, problem.y, _needs_whole_band(self.prior, grid))
+        decode = None if decoder is None else partial(_decode, decoder, problem.batch)
+        frame, posterior = GridFrame(problem, layout, self, decode), None
+        if self.prior is None:  # A symbol step ends with least squares.
+            for _ in range(self.num_iterations):
+                frame.symbol_step(None)
+        else:
+            posterior = self._with_prior(self.prior, problem, frame, layout)
+        G, detection = frame.channels(posterior), frame.detect(posterior)
+        valid, predicted = frame.assess(G, posterior, detection)
+        s = torch.where(layout.is_data, detection.equalised.symbols, layout.pilots)
+        samples = problem.sensing.apply(G.transpose(0, 1)).permute(1, 2, 0, 3)
+        model = (detection.soft.mean * frame.turn) @ samples
         return OFDMEstimate(
             effective_channel=G,
             symbols=s.movedim(3, 1),
-            llrs=frame.soft_bits(symbols, detection).movedim(3, 1),
-            frequency_offset=symbols.offset,
+            llrs=frame.soft_bits(detection).movedim(3, 1),
+            frequency_offset=frame.offset,
             noise_variance=frame.noise,
             residual=norm(problem.y - model, 3) / problem.energy.sqrt(),
             iterations=valid * self.num_iterations,
             valid=valid,
             predicted_nmse=predicted,
-            belief=belief,
-            paths=posterior.paths,
+            belief=None if posterior is None else posterior.belief,
+            paths=None if posterior is None else posterior.paths,
         )
+
+    def _with_prior(
+        self, prior: nn.Module, problem: Problem, frame: GridFrame, layout: Layout
+    ) -> Posterior:
+        """The loop, in which each user is a frame. Belief and paths get an axis of users."""
+        (K, _, U), span, steps = layout.pilots.shape, layout.span, self.num_iterations + 1
+        users = replace(
+            problem,
+            sensing=frame.user_sensing,
+            belief=map_tensors(partial(_users_as_frames, U), problem.belief),
+            unit=None if problem.unit is None else problem.unit.repeat_interleave(U),
+        )
+        last = alternate(frame, users, prior, self.trained_for, steps, U, layout.is_active[span])
+        belief, paths = map_tensors(lambda x: x.unflatten(0, (-1, U)), (last.belief, last.paths))
+        if isinstance(belief, Belief):  # The prior has not seen the band's empty edges.
+            belief = replace(belief, guard=(span.start, K - span.stop))
+        return replace(last, belief=belief, paths=paths)
+
+
+def _users_as_frames(num_users: int, value: torch.Tensor) -> torch.Tensor:
+    if value.shape[1:2] != (num_users,):
+        raise ValueError(
+            f"the belief is not of this grid's {num_users} users: it holds a tensor of "
+            f"shape {tuple(value.shape[1:])} for each frame"
+        )
+    return value.flatten(0, 1)
 
 
 def _decode(decoder: Decoder, batch: torch.Size, llrs: torch.Tensor) -> torch.Tensor:

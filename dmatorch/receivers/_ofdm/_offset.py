@@ -5,7 +5,7 @@ import math
 import torch
 
 from dmatorch._core.linalg import nonzero, phase_ramp, power
-from dmatorch.receivers._ofdm._detection import Equalised, Gaussian, Likelihood
+from dmatorch.receivers._ofdm._detection import Equalised, Gaussian, Likelihood, diagonal
 from dmatorch.receivers._ofdm._interpolation import Layout
 from dmatorch.system import Constellation
 
@@ -80,7 +80,7 @@ def refine_offset(offset: torch.Tensor, likelihood: Likelihood, mean: torch.Tens
     """
     gram, filtered = likelihood
     residual = filtered - (gram * mean.unsqueeze(-2)).sum(-1)
-    weights = gram.diagonal(dim1=-2, dim2=-1).real * power(mean)
+    weights = diagonal(gram) * power(mean)
     time = torch.arange(mean.shape[2], device=mean.device).to(weights).unsqueeze(-1)
     time = time - (weights * time).sum(2, keepdim=True) / nonzero(weights.sum(2, keepdim=True))
     slope = (time * (residual * mean.conj()).imag).sum((1, 2))
