@@ -1,6 +1,5 @@
 """Argument checks that the whole package shares. Numbers come back as plain Python ones."""
 
-import cmath
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -26,11 +25,6 @@ def has_derivative(tensor: torch.Tensor) -> bool:
     if tensor.requires_grad and torch.is_grad_enabled():
         return True
     return forward_ad.unpack_dual(tensor).tangent is not None
-
-
-def surely_finite(*tensors: torch.Tensor) -> bool:
-    """A quick test that no entry is NaN or infinite. False also if it cannot tell."""
-    return is_eager(*tensors) and all(cmath.isfinite(tensor.sum().item()) for tensor in tensors)
 
 
 def within(values: torch.Tensor | float, low: float, high: float) -> bool:

@@ -25,6 +25,7 @@ from dmatorch.receivers._estimate import Estimate
 from dmatorch.receivers._screening import (
     Inverts,
     MatrixScreen,
+    Screened,
     carry_pilots,
     check_shapes,
     screen_frames,
@@ -91,14 +92,15 @@ def receive(
     variance = None if noise_variance is None else check_variance(noise_variance, y)
     given = [value for value in (y, F, pilots, variance, init) if value is not None]
     eager = is_eager(*given)
-    screen = MatrixScreen(dtype, device, inverts, eager)
+    screen: Any = MatrixScreen(dtype, device, inverts, eager)
 
     autocast = not y.is_meta and torch.is_autocast_enabled(device.type)
     with torch.autocast(device.type, enabled=False) if autocast else nullcontext():
         if kept is not None and F is training_matrix and F.ndim == 2:
-            noisy, sensing, good_weights, size, factors = kept(screen, F)
+            weights: Screened = kept(screen, F)
         else:
-            noisy, sensing, good_weights, size, factors = screen(as_sensing(training_matrix, kept))
+            weights = screen(as_sensing(training_matrix, kept))
+        noisy, sensing, good_weights, size, factors = weights
         check_shapes(y, sensing, pilots)
         own_weights = sensing.batch_shape
         batch = broadcast_batches(

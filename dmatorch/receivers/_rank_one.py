@@ -132,7 +132,7 @@ class RankOneFrame:
     def __init__(self, problem: Problem, constellation: Constellation | None) -> None:
         self._problem, self._rows = problem, problem.y.transpose(1, 2).flatten(2)
         s, self.found = fit_symbols(self._rows, problem.pilots)
-        given = problem.noise_variance
+        given: torch.Tensor | None = problem.noise_variance
         self._noise, self._stray = self._measure_noise(s) if given is None else (given, 0.0)
         self.symbols = Symbols(problem, self._rows, s, constellation)
 

@@ -3,7 +3,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch.nn.functional import logsigmoid
@@ -100,7 +100,7 @@ class GridFrame:
         self.mean = layout.pilots.expand(len(y), -1, -1, -1)
         self._iteration = 0
         self._stand_ins = Gaussian(torch.zeros_like(self.mean), torch.ones_like(self.mean.real))
-        self._extrinsic: torch.Tensor | None = None  # the LLRs that the decoder has added
+        self._extrinsic: Any = None  # the LLRs that the decoder has added
         self.offset = self.offset_variance = self.noise.new_zeros(len(y), U)
         if layer.frequency_offset:
             self._find_offset()
