@@ -65,7 +65,7 @@ def fit_channel(
 ) -> Estimate:
     """The least-squares G for projected `rows (B, T, K·N)` that carry these `symbols`."""
     (B, K, T, M), width, factors = problem.y.shape, rows.shape[2], problem.factors
-    number: Any = torch.Tensor.item if problem.alone else torch.as_tensor
+    number: Any = torch.Tensor.item if problem.alone else lambda x: x
     measure: Any = _energy_alone if problem.alone else lambda x: energy(x, x.ndim - 1)
     total, sent, column = number(problem.energy), measure(symbols.used), symbols.used.unsqueeze(2)
     projected = torch.bmm(scaled(column, 1 / sent).mH, rows).view(B, K, width // K)
@@ -133,6 +133,7 @@ class RankOneFrame:
         self._problem, self._rows = problem, problem.y.transpose(1, 2).flatten(2)
         s, self.found = fit_symbols(self._rows, problem.pilots)
         given: torch.Tensor | None = problem.noise_variance
+        self._stray: torch.Tensor | float
         self._noise, self._stray = self._measure_noise(s) if given is None else (given, 0.0)
         self.symbols = Symbols(problem, self._rows, s, constellation)
 
