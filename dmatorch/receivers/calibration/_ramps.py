@@ -5,15 +5,14 @@ m[d·L + l] = c · exp(−(α + jβ) · pitch · l).
 """
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
 
 from dmatorch._core.checks import check_complex, check_non_negative, check_positive, check_shape
-from dmatorch._core.linalg import unit_power
+from dmatorch._core.linalg import nonzero, power, unit_power
+from dmatorch._core.random import on_cpu
 from dmatorch.system.channels import steering_vector
 
 _MAX_SUBCARRIERS = 256  # More add little but memory, so only every so many are used.
@@ -88,14 +87,6 @@ class WaveguideFit:
     note: str
 
 
-@contextmanager
-def on_cpu() -> Iterator[None]:
-    """The waveguide is found on the CPU, in double precision, whatever the default device."""
-    # A device context doubles the time of these many small operations.
-    with nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu"):
-        yield
-
-
 def check_calibration(calibration: object) -> Calibration:
     """A `Calibration` that holds an m."""
     if not isinstance(calibration, Calibration):
@@ -123,7 +114,7 @@ def valid_frames(G: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
     """The usable ones of `G (F, K, N)` at unit power, in complex128 on the CPU, and their mask."""
     G = _double(G[:, :: math.ceil(G.shape[1] / _MAX_SUBCARRIERS)])
     valid = G.isfinite().all((1, 2)) & (G != 0).any((1, 2))
-    return unit_power(G[valid]) if valid.any() else G[:0], valid
+    return unit_power(G[valid]), valid
 
 
 @on_cpu()
@@ -146,26 +137,21 @@ def align_to_direction(
     G, _ = valid_frames(check_frames(effective_channels, shape))
     if not (len(G) and angles.isfinite().all()):
         raise ValueError("a known direction needs finite angles, and a frame that is valid")
-    expected = m * steering_vector(shape, *angles, spacing=spacing)
-    rows = (G * expected.conj()).flatten(0, 1)
-    turn = ramp(_strongest_ramp(rows, shape), shape)
-    rows = rows * turn.conj()
-    received = G[..., m != 0].abs().square().sum()
-    share = float(rows.sum(1).abs().square().sum() / (received * m.abs().square().sum()))
+    rows = (G * (m * steering_vector(shape, *angles, spacing=spacing)).conj()).flatten(0, 1)
+    steps, influence = _strongest_ramp(rows, shape)
+    received = power(G[..., m != 0]).sum() * power(m).sum()
+    share = float(power(rows @ _ramp(-steps, shape)).sum() / received)
     if not share >= _MIN_SHARE:
         raise ValueError(
             f"the frames must come from one direction, but the strongest holds {share:.0%} of "
             f"their power and at least {_MIN_SHARE:.0%} is needed"
         )
-    slopes, curvature = _ramp_derivatives(rows, shape)
-    influence = slopes.unflatten(0, G.shape[:2]).sum(1) @ torch.linalg.pinv(curvature, rtol=1e-10)
-    variance = influence[:, 1].square().sum() * len(G) / (len(G) - 1) if len(G) > 1 else math.nan
-    return replace(
-        calibration,
-        waveguide=(m * turn).to(calibration.waveguide),
-        ramp="direction",
-        _step_variance=float(variance),
+    # The variance of a sum over the frames; NaN for one frame.
+    variance = (
+        influence[:, 1].view(len(G), -1).sum(1).square().sum() * len(G) / (len(G) - 1 or math.nan)
     )
+    m = (m * _ramp(steps, shape)).to(calibration.waveguide)
+    return replace(calibration, waveguide=m, ramp="direction", _step_variance=float(variance))
 
 
 @on_cpu()
@@ -180,9 +166,7 @@ def align_to_model(calibration: Calibration, nominal: torch.Tensor) -> Calibrati
     if not (target.isfinite().all() and target.any()):
         raise ValueError("nominal must be finite and not all zero")
     m = match(_double(calibration.waveguide), target, shape).to(calibration.waveguide)
-    return replace(
-        calibration, waveguide=m, magnitude=m.abs(), ramp="model", _step_variance=math.nan
-    )
+    return replace(calibration, waveguide=m, magnitude=m.abs(), ramp="model")
 
 
 @on_cpu()
@@ -202,7 +186,7 @@ def waveguide_nmse(
     shape = check_shape(shape)
     m, target = _response("estimate", estimate, shape), _response("truth", truth, shape)
     error = (match(m, target, shape) - target) if (m + target).isfinite().all() else m * math.nan
-    return (error.abs().square().sum() / target.abs().square().sum()).to(estimate.real)
+    return (power(error).sum() / power(target).sum()).to(estimate.real)
 
 
 @on_cpu()
@@ -228,7 +212,7 @@ def fit_waveguide(
     centre = period / 2
     if nominal_wavenumber is not None:
         centre = check_positive("nominal_wavenumber", nominal_wavenumber)
-    m = calibration.waveguide.to("cpu", torch.complex128)
+    m = _double(calibration.waveguide)
     live = m != 0
     if calibration.element_snr is not None:
         # Where noise drowns a guide's end, only its luckiest elements live, and α would read low.
@@ -240,8 +224,8 @@ def fit_waveguide(
             "α and β need live elements above the noise at two or more places along a waveguide, "
             f"got shape {shape} with dead elements {list(calibration.dead)}"
         )
-    steps = _strongest_ramp((m.sgn() * live)[None], shape)
-    flat = (m * ramp(-steps, shape))[live]
+    steps, _ = _strongest_ramp((m.sgn() * live)[None], shape)
+    flat = (m * _ramp(-steps, shape))[live]
     covariance = calibration._covariance[:, live][:, :, live]
     decay, decay_variance, odd_gain = _regress(
         basis[:, ::2], flat.abs().log(), covariance[0], tolerance
@@ -295,58 +279,47 @@ def _regress(
 
 
 def ramp_basis(shape: tuple[int, int]) -> torch.Tensor:
-    """The phases `(N, 3)` that stay unknown: a constant, and a ramp along each axis."""
-    return torch.nn.functional.pad(_positions(shape), (1, 0), value=1.0)
-
-
-def ramp(steps: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
-    """exp(j · (steps[0] · d + steps[1] · l)), `(N,)`."""
-    return torch.exp(1j * (_positions(shape) @ steps))
+    """(1, d, l) for each element, `(N, 3)`: the phases that stay unknown."""
+    return torch.cartesian_prod(torch.ones(1).long(), *map(torch.arange, shape)).double()
 
 
 def match(m: torch.Tensor, target: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
     """m with the complex scale and the ramps that bring it nearest to `target`."""
-    turned = m * ramp(_strongest_ramp((target * m.conj())[None], shape), shape)
-    return turned * torch.vdot(turned, target) / turned.abs().square().sum().clamp_min(1e-300)
+    turned = m * _ramp(_strongest_ramp((target * m.conj())[None], shape)[0], shape)
+    return turned * torch.vdot(turned, target) / nonzero(power(turned).sum())
 
 
 def apply_convention(m: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
     """m with no mean phase step along either axis, its first live element real, and unit rms."""
     grid, live = m.view(shape), m != 0
     sums = (grid[1:] * grid[:-1].conj()).sum(), (grid[:, 1:] * grid[:, :-1].conj()).sum()
-    m = m * ramp(-torch.stack(sums).angle(), shape)
-    return m * m[live][0].sgn().conj() / m[live].abs().square().mean().sqrt()
+    m = m * _ramp(-torch.stack(sums).angle(), shape)
+    return m * m[live][0].sgn().conj() / power(m[live]).mean().sqrt()
 
 
-def _positions(shape: tuple[int, int]) -> torch.Tensor:
-    """(d, l) of each element, `(N, 2)` in float64."""
-    return torch.cartesian_prod(*(torch.arange(size, dtype=torch.float64) for size in shape))
+def _ramp(steps: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
+    """exp(j · (steps[0] · d + steps[1] · l)), `(N,)`."""
+    return torch.exp(1j * (ramp_basis(shape)[:, 1:] @ steps))
 
 
-def _strongest_ramp(rows: torch.Tensor, shape: tuple[int, int]) -> torch.Tensor:
-    """The `steps (2,)` that maximise Σ |row · conj(ramp)|² over `rows (R, N)`."""
+def _strongest_ramp(
+    rows: torch.Tensor, shape: tuple[int, int]
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """The `steps (2,)` that maximise Σ |row · conj(ramp)|², and each row's influence `(R, 2)`."""
     size = [1 if length == 1 else _OVERSAMPLING * length for length in shape]
     spectrum = torch.zeros(size, dtype=torch.float64)
     for piece in rows.split(64):
-        spectrum += torch.fft.fft2(piece.unflatten(1, shape), s=size).abs().square().sum(0)
-    peak = torch.tensor(divmod(int(spectrum.argmax()), size[1]), dtype=torch.float64)
-    cell = 2 * math.pi / torch.tensor(size, dtype=torch.float64)
-    steps = peak * cell
+        spectrum += power(torch.fft.fft2(piece.unflatten(1, shape), s=size)).sum(0)
+    cell = math.tau / spectrum.new_tensor(size)
+    steps = cell * cell.new_tensor(divmod(int(spectrum.argmax()), size[1]))
+    x = ramp_basis(shape)[:, 1:].to(rows)
     for _ in range(_NEWTON_STEPS):
-        slopes, curvature = _ramp_derivatives(rows * ramp(-steps, shape), shape)
-        change = torch.linalg.pinv(curvature, rtol=1e-10) @ slopes.sum(0)
-        steps = steps + change.clamp(-cell, cell)
-    return steps
-
-
-def _ramp_derivatives(
-    rows: torch.Tensor, shape: tuple[int, int]
-) -> tuple[torch.Tensor, torch.Tensor]:
-    """Each row's gradient `(R, 2)` of that objective at zero steps, and minus its Hessian."""
-    x = _positions(shape).to(rows.dtype)
-    total, moment = rows.sum(1, keepdim=True), rows @ x
-    curvature = (x.mT * (total.conj() * rows).sum(0)) @ x - moment.mH @ moment
-    return 2 * (total.conj() * moment).imag, 2 * curvature.real
+        flat = rows * _ramp(-steps, shape)
+        total, moment = flat.sum(1, keepdim=True).conj(), flat @ x
+        curvature = (x.mT * (total * flat).sum(0)) @ x - moment.mH @ moment
+        influence = (total * moment).imag @ torch.linalg.pinv(curvature.real, rtol=1e-10)
+        steps = steps + influence.sum(0).clamp(-cell, cell)
+    return steps, influence
 
 
 def _response(name: str, value: object, shape: tuple[int, int]) -> torch.Tensor:

@@ -7,6 +7,7 @@ import torch
 
 from dmatorch._core.checks import check_shape
 from dmatorch._core.linalg import power
+from dmatorch._core.random import on_cpu
 from dmatorch._core.repeats import even_sample, repeat_groups
 from dmatorch.receivers.calibration._far_field import (
     Lag,
@@ -24,7 +25,6 @@ from dmatorch.receivers.calibration._ramps import (
     check_calibration,
     check_frames,
     match,
-    on_cpu,
     ramp_basis,
     valid_frames,
 )
