@@ -43,7 +43,7 @@ def choose_states(
         raise TypeError(
             f"belief must be the estimate.belief of a TrackingPrior, got {type(belief).__name__}"
         )
-    belief.array.check(dma)
+    belief.check_array(dma)
     batch = belief.level.shape[:-1] if belief.per_user else belief.level.shape
     fixed = torch.Generator().manual_seed(0)
     start = elements.random(size, fixed).to(belief.rows)

@@ -9,13 +9,13 @@ import torch
 from torch import nn
 from torch.utils import _pytree as pytree
 
-from dmatorch._core.checks import check_non_negative, is_eager
+from dmatorch._core.checks import check_non_negative
 from dmatorch._core.limits import check_limit
-from dmatorch._core.linalg import power
+from dmatorch._core.linalg import power, scaled
 from dmatorch.receivers.priors._array_prior import ArrayPrior
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
-from dmatorch.receivers.priors._tracking_belief import Array, Belief, Waves
-from dmatorch.receivers.priors._tracking_window import Evidence, Fit, Window
+from dmatorch.receivers.priors._tracking_belief import Belief, correlations, doppler_bins
+from dmatorch.receivers.priors._tracking_window import Evidence, Window
 from dmatorch.receivers.priors._view import View
 from dmatorch.system import DMA
 
@@ -33,9 +33,9 @@ class _State(NamedTuple):
     """What a frame's iterations share."""
 
     matrix: torch.Tensor
+    view: View
     old: Belief
     window: Window
-    fit: Fit
 
 
 class TrackingPrior(ArrayPrior):
@@ -98,106 +98,87 @@ class TrackingPrior(ArrayPrior):
     def posterior(self, context: PriorContext) -> Posterior:
         view, state = self._view(context), context.state
         M = view.y.shape[-1]
-        if state is not None and state.matrix is context.training_matrix:
-            belief = _appended(state.old, view, context)
-        else:
-            old = self._last_belief(context, M)
-            window = Window(belief := _appended(old, view, context), M)
-            state = _State(context.training_matrix, old, window, window.fit(belief))
-        _, old, window, fit = state
+        if state is None or state.matrix is not context.training_matrix:
+            old = self._last_belief(view, context)
+            window = Window(_appended(old, view, context), M)
+            state = _State(context.training_matrix, view, old, window)
+        _, first, old, window = state
 
-        # The window holds all frames in one phase, whatever the oscillators did between them.
-        phase = window.phase(belief, fit)
-        newest = belief.samples[..., -M:] / phase[:, None, None, None]
-        belief = replace(belief, samples=torch.cat([belief.samples[..., :-M], newest], -1))
-        unit = belief.level / context.scale
-        to_G = (unit * phase)[:, None, None] * window.waves.waveguide
-        fit.fit_powers(belief.samples)
-        if not context.is_last:
-            H, variance = window.estimate(belief, fit)
-            return Posterior(H * to_G, variance * unit.square(), state)
-
-        belief, estimating = self._learn(belief, window, fit, _alarm(old, belief, context))
-        fit = window.fit(estimating)
-        H, variance = window.estimate(estimating, fit)
-        belief = replace(
-            belief,
-            ages=belief.ages + 1,
-            count=(belief.count + 1) % 1024,
-            nodes=fit.nodes,
-            solved=fit.solve(belief.samples),
-            explained=fit.explained,
-            power=fit.power,
-            phase=phase,
-            phase_step=0.7 * old.phase_step + 0.3 * phase * old.phase.conj(),
+        # The window was made for the first iteration's noise, and holds all frames in one phase,
+        # whatever the oscillators did between them.
+        first = first._replace(y=scaled(view.y, view.level / first.level))
+        phase = window.phase(_appended(old, first, context).samples)
+        belief, final = (
+            _appended(old, one._replace(y=one.y / phase[:, None, None]), context)
+            for one in (first, view)
         )
-        return Posterior(H * to_G, variance * unit.square(), belief=belief)
+        if context.is_last:
+            newest = {name: getattr(final, name) for name in ("rows", "samples", "level", "noise")}
+            step = 0.7 * old.phase_step + 0.3 * phase * old.phase.conj()
+            belief, estimating = (
+                replace(one, phase=phase, phase_step=step, **newest)
+                for one in self._learn(belief, window)
+            )
+            window = Window(estimating, M)
+        belief = window.conditioned(belief)
 
-    def _learn(
-        self, belief: Belief, window: Window, fit: Fit, alarm: torch.Tensor
-    ) -> tuple[Belief, ...]:
+        unit = belief.level / context.scale
+        G = belief.relative_mean * (unit * phase)[:, None, None]
+        variance = belief.mean_error.mean(1) * unit.square()
+        return Posterior(G, variance, state, replace(belief, ages=belief.ages + 1))
+
+    def _learn(self, belief: Belief, window: Window) -> tuple[Belief, ...]:
         """The belief with the spectrum to keep, and that with the one to estimate by."""
-        evidence = window.evidence(belief, fit)
+        evidence, guess = window.evidence(belief.samples), self._first_guess(belief)
         surprise = _log_ratio(evidence.newest).clamp(-1, 3)
         controls = _facts(belief, surprise, window.num_new) @ self.rule.to(surprise).mT
-        is_old, guess = belief.ages > 0, self._first_guess(window.waves)
-        maturity = belief.maturity * (2 - surprise).clamp(0, 1) * (1 - alarm)
-        belief = replace(
-            belief,
-            weights=belief.weights * (1 - alarm.unsqueeze(1) * is_old),
-            changes=belief.changes + nn.functional.softplus(controls[:, -1:]) * is_old,
-            maturity=0.3 + 0.7 * maturity,
-        )
+        maturity = belief.maturity * (2 - surprise).clamp(0, 1)
+        changes = belief.changes + nn.functional.softplus(controls[:, -1:]) * (belief.ages > 0)
+        belief = replace(belief, changes=changes, maturity=0.3 + 0.7 * maturity)
         both = _steps(belief, evidence, controls, guess)
-        spectrum = both[0].spectrum.lerp(guess[0] * guess[1], alarm[:, None, None, None] / 2)
-        both = replace(both[0], spectrum=spectrum), both[1]
-
-        young = maturity < _MATURE
-        if is_eager(young) and young.any():
-            kept, *_ = few = pytree.tree_map(lambda x: x[young], both)
-            window = Window(kept, window.num_new)
+        if (young := maturity < _MATURE).any():
+            few = pytree.tree_map(lambda x: x[young], both)
             for _ in range(_EXTRA_STEPS):
-                evidence = window.evidence(kept, window.fit(kept))
-                kept, *_ = few = _steps(kept, evidence, controls[young], guess)
+                evidence = Window(few[0], window.num_new).evidence(few[0].samples)
+                few = _steps(few[0], evidence, controls[young], guess)
             both = pytree.tree_map(lambda x, new: x.index_put((young,), new), both, few)
         return both
 
-    def _first_guess(self, waves: Waves) -> tuple[torch.Tensor, torch.Tensor]:
+    def _first_guess(self, belief: Belief) -> tuple[torch.Tensor, torch.Tensor]:
         """The shares of the Doppler bins `(V, 1, 1)` and of the directions, before any frame."""
-        dopplers = torch.ones_like(waves.dopplers)
+        centres, widths = doppler_bins(belief.level)
+        dopplers = torch.ones_like(centres)
         if self.max_doppler is not None:
             # Taking out each frame's phase shifts the Doppler frequencies, by their mean.
-            beyond = waves.dopplers.abs() - waves.widths / 2 > 1.5 * self.max_doppler
-            dopplers = torch.where(beyond, 0.01, waves.widths / waves.widths.min())
+            beyond = centres.abs() - widths / 2 > 1.5 * self.max_doppler
+            dopplers = torch.where(beyond, 0.01, widths / widths.min())
         across, along = self.focus.to(dopplers).exp()
-        rows = 1 / (1 + (across * waves.rows.cosines).square())
-        columns = 1 / (1 + (along * waves.columns.cosines).square())
+        rows = 1 / (1 + (across * belief.grid.rows.cosines).square())
+        columns = 1 / (1 + (along * belief.grid.columns.cosines).square())
         if self.dma.waveguide is None:
             columns = torch.ones_like(columns)
         directions = torch.outer(rows, columns)
         return (dopplers / dopplers.sum())[:, None, None], directions / directions.sum()
 
-    def _last_belief(self, context: PriorContext, M: int) -> Belief:
-        """The caller's belief if it fits these frames, with a first guess where it has none."""
-        y, array, old = context.observation, Array.of(self.dma), context.belief
-        bands = y.shape[1] if context.per_subcarrier or array.frequencies is not None else 1
-        per_user = context.num_users is not None
+    def _last_belief(self, view: View, context: PriorContext) -> Belief:
+        """The caller's belief if it fits these frames, and a new start where it is no help."""
+        (_, K, M), y, old = view.y.shape, view.y, context.belief
+        bands = K if context.per_subcarrier or self.dma.frequencies is not None else 1
+        per_user, size = context.num_users is not None, self.window or M * max(_WINDOW // M, 2)
         if old is None:
-            old = Belief.empty(array, y, bands, self.window or M * max(_WINDOW // M, 2), per_user)
+            old = Belief.empty(self.dma, y, bands, size, per_user)
         elif not isinstance(old, Belief):
             raise TypeError(f"belief must be an estimate's belief, got {type(old).__name__}")
         old.check(self.dma, y, bands, per_user)
-        if old.ages.shape[1] < M:
-            raise ValueError(
-                f"the belief's window holds {old.ages.shape[1]} samples, and this frame alone has "
-                f"{M}; give TrackingPrior a window= of at least {M}"
-            )
         old = pytree.tree_map(lambda x: x.to(y if x.is_complex() else y.real), old)
-        dopplers, directions = self._first_guess(old.waves)
-        known = old.level > 0
+        kept, known = 1 - _alarm(old, context), old.level > 0
+        guessed = torch.where(known, (1 - kept) / 2, 1)[:, None, None, None]
         return replace(
             old,
-            spectrum=torch.where(known[:, None, None, None], old.spectrum, dopplers * directions),
+            rows=scaled(old.rows, kept),
+            samples=scaled(old.samples, kept),
+            maturity=old.maturity * kept,
+            spectrum=old.spectrum.lerp(torch.mul(*self._first_guess(old)), guessed),
             diffuse=torch.where(known, old.diffuse, 0.01),
         )
 
@@ -207,47 +188,45 @@ def _appended(old: Belief, view: View, context: PriorContext) -> Belief:
     (B, _, M), bands = view.y.shape, old.rows.shape[1]
     own_level = view.factor.abs().amax((1, 2)) * context.scale
     level = torch.where(old.level > 0, old.level, own_level)
-    unit = own_level / level
-    noise = view.noise.clamp_min(_LEAST_NOISE * torch.finfo(unit.dtype).eps)
-    samples = (view.y * unit[:, None, None]).unflatten(1, (bands, -1))
-    weights = (1 / (unit * noise.sqrt())).unsqueeze(1).expand(B, M)
+    noise = view.noise.clamp_min(_LEAST_NOISE * torch.finfo(level.dtype).eps)
+    rows = scaled(view.matrices.expand(B, bands, M, -1), level / own_level * noise.rsqrt())
+    samples = scaled(view.y, noise.rsqrt()).unflatten(1, (bands, -1))
     return replace(
         old,
-        rows=torch.cat([old.rows[:, :, M:], view.matrices.expand(B, bands, M, -1)], 2),
+        rows=torch.cat([old.rows[:, :, M:], rows], 2),
         samples=torch.cat([old.samples[..., M:], samples], -1),
-        weights=torch.cat([old.weights[:, M:], weights], 1),
         ages=nn.functional.pad(old.ages[:, M:], (0, M)),
         changes=nn.functional.pad(old.changes[:, M:], (0, M)),
         level=level,
+        count=(old.count + 1) % 1024,
         noise=noise * (view.level * context.scale / level).square(),
     )
 
 
 @torch.no_grad()
-def _alarm(old: Belief, new: Belief, context: PriorContext) -> torch.Tensor:
+def _alarm(old: Belief, context: PriorContext) -> torch.Tensor:
     """1 where the frame is nothing like what a settled belief expected, and elsewhere 0."""
-    y = context.observation * (context.scale / new.level)[:, None, None]
-    expected = context.sensing.apply(old.relative_mean)
+    y, A, unit = context.observation, context.training_matrix, old.level / context.scale
+    A = A if context.per_subcarrier else A.unsqueeze(-3)
+    expected = scaled(context.sensing.apply(old.relative_mean), unit)
     match = (y * expected.conj()).mean((1, 2)).abs()
     error = (power(y) + power(expected)).mean((1, 2)) - 2 * match
-    A = context.training_matrix if context.per_subcarrier else context.training_matrix.unsqueeze(-3)
-    usual = (A * old.error_along(A)).real.sum(-1).mean((1, 2)).abs() + new.noise
+    usual = (A * old.error_along(A)).real.sum(-1).mean((1, 2)).abs() * unit.square()
     # What remains of a good prediction is left to the spectrum.
-    is_wrong = (error > _ALARM * usual) & (error > 0.2 * match)
+    is_wrong = (error > _ALARM * (usual + context.noise_variance)) & (error > 0.2 * match)
     return (is_wrong & (old.maturity > 0.6)).to(error)
 
 
 def _facts(belief: Belief, surprise: torch.Tensor, M: int) -> torch.Tensor:
     """What the rule is told `(B, facts)`, all of order 1."""
     one = torch.ones_like(surprise)
-    coherence = (belief.spectrum.sum((2, 3)) * belief.waves.correlations(one)).sum(1).abs()
-    snr = power(belief.samples[..., -M:] * belief.weights[:, None, None, -M:]).mean((1, 2, 3))
+    coherence = (belief.spectrum.sum((2, 3)) * correlations(one)).sum(1).abs()
     facts = [
         one,
         1 - belief.maturity,
         surprise,
         (1.001 - coherence).log() / 3 + 1,
-        (snr.clamp(1, 1e4).log() - 5) / 3,
+        (power(belief.samples[..., -M:]).mean((1, 2, 3)).clamp(1, 1e4).log() - 5) / 3,
         one * math.log(min(max(M, 2), 32) / 4),
     ]
     return torch.stack(facts, 1)
@@ -276,9 +255,7 @@ def _steps(
     beliefs = []
     for own in controls[:, : 2 * _STEP].mT.split(_STEP):
         powers, spreads, diffuse = own[..., None, None, None].split([len(_POOLS), _NUM_SPREADS, 2])
-        exponent = torch.zeros_like(powers[0])
-        for factor, ratio in zip(powers, ratios, strict=True):
-            exponent = exponent + factor * ratio
+        exponent = sum(map(torch.mul, powers, ratios), powers.new_zeros(()))
         spectrum = belief.spectrum * exponent.clamp(-12, 12).exp()
         total = spectrum.sum((1, 2, 3), keepdim=True)
         diffuse_power, least = diffuse.flatten(1)

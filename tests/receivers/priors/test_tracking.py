@@ -22,6 +22,7 @@ from dmatorch import (
 )
 from dmatorch.analysis import run_link
 from dmatorch.receivers.priors import GeometricPrior, TrackingPrior
+from dmatorch.receivers.priors._tracking_belief import correlations
 from dmatorch.receivers.priors._tracking_window import Window
 from dmatorch.system.channels import ClusteredChannels
 
@@ -132,25 +133,21 @@ def test_the_window_is_the_gaussian_process_written_out(run):
         lambda x: x[:1].cdouble() if x.is_complex() else x[:1].double(), run[1][-1].belief
     )
     belief = replace(belief, changes=belief.ages / 7)
-    window, waves = Window(belief, 4), belief.waves
-    fit = window.fit(belief)
-    across, along = torch.meshgrid(waves.rows.cosines, waves.columns.cosines, indexing="ij")
+    window, grid = Window(belief, 4), belief.grid
+    across, along = torch.meshgrid(grid.rows.cosines, grid.columns.cosines, indexing="ij")
     rows, spectrum = belief.rows[0, 0], belief.spectrum[0].flatten(1).cdouble()
     seen = rows @ ARRAY.steering(along, -across).flatten(0, 2).mT
     lags = belief.ages[0] - belief.ages[0, :, None]
-    turns = waves.correlations(lags) * (-lags.abs() / 7).exp().unsqueeze(-1)
+    turns = correlations(lags) * (-lags.abs() / 7).exp().unsqueeze(-1)
     C = torch.einsum("iq,jq,ijv,vq->ij", seen, seen.conj(), turns, spectrum)
     C += belief.diffuse * (rows @ rows.mH) * (turns @ spectrum.sum(1))
-    inverses = [
-        torch.linalg.inv(
-            p * C + belief.weights[0].diag_embed().where(torch.eye(32) > 0, torch.inf) ** -2
-        )
-        for p in fit.powers[0, 0]
-    ]
-    expected = sum(p * X for p, X in zip(fit.powers[0, 0], inverses, strict=True))
-    torch.testing.assert_close(fit.inverse(fit.powers)[0, 0], expected, rtol=1e-5, atol=1e-6)
+    p = window._powers(belief.samples)[0, 0].unsqueeze(-1)
+    inverses = torch.linalg.inv(p * C + torch.eye(32))
+    found = window.conditioned(belief).explained[0, 0]
+    torch.testing.assert_close(found, (p.square() * inverses).sum(0) / 8, rtol=1e-5, atol=1e-9)
+    expected = (p * inverses).sum(0)
     forms = torch.einsum("iq,ij,jq,ijv->vq", seen.conj(), expected, seen, turns.conj()).real
-    found = window.evidence(belief, fit).spectrum[0, 1].flatten(1)
+    found = window.evidence(belief.samples).spectrum[0, 1].flatten(1)
     torch.testing.assert_close(found, forms, rtol=1e-5, atol=1e-6)
 
 
@@ -217,7 +214,7 @@ def test_a_belief_of_something_else_is_refused_by_name(run):
 @torch.inference_mode()
 def test_chosen_states_are_allowed_and_beat_random_ones_on_real_hardware(hardware):
     dma = ARRAY.replace(**hardware)
-    frames, receiver = sequences(4, 10, dma), layer(4, dma)
+    frames, receiver = sequences(8, 10, dma), layer(4, dma)
     random, chosen = (db(errors(receiver, frames, x)[0][:, 7:]) for x in ("random", "chosen"))
     assert chosen < min(random - 1.5, -14)
 
