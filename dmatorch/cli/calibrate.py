@@ -11,7 +11,7 @@ written, and the message says what to record instead.
 import argparse
 
 from dmatorch.cli._arguments import SHAPE, add_device, finite_float, positive_float, spacing
-from dmatorch.cli._capture_flags import FOR_F, FOR_Y, add_capture_flags
+from dmatorch.cli.estimate import FOR_F, FOR_Y, add_capture_flags
 
 EXAMPLES = """examples:
   dmatorch calibrate capture.mat --array nominal.yaml --out fitted.yaml

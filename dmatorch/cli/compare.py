@@ -9,6 +9,7 @@ unless flags say otherwise. A channel file's last fifth, at most 2,000 frames, i
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -39,26 +40,19 @@ _BASELINES = ("gaussian", "mixture", "geometric", "sbl", "somp", "paths", "polar
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags. Each is stored under its keyword of `compare_receivers`."""
-    add = parser.add_argument
-    add("--out", dest="folder", required=True, metavar="DIR", help="the folder to write to")
+    add, flag = parser.add_argument, partial(_flag, parser)
+    flag("--out", "folder", str, "DIR", "the folder to write to", required=True)
     add("--overwrite", action="store_true", help="replace the files that are there")
     add("--receiver", metavar="FILE", help="compare this saved receiver instead of learning one")
-    add("--array", dest="dma", metavar="FILE", help="show what this array's physics cost")
+    flag("--array", "dma", str, "FILE", "show what this array's physics cost")
     add("--baselines", nargs="+", choices=_BASELINES, help="beside a prior, run just these")
-    add(
-        "--snr",
-        dest="snr_db",
-        nargs="+",
-        type=finite_float,
-        metavar="DB",
-        help="nominal SNRs (default: 0 to 30 in steps of 5; for an uplink, -8 to 10)",
-    )
-    _count(
-        parser, "runs", "frames", "COUNT", "tests a point (default: 2000; less for slow questions)"
-    )
-    _count(parser, "steps", "steps", "COUNT", "to train each F (default: 500)")
+    text = "nominal SNRs (default: 0 to 30 in steps of 5; for an uplink, -8 to 10)"
+    flag("--snr", "snr_db", finite_float, "DB", text, nargs="+")
+    text = "tests a point (default: 2000; less for slow questions)"
+    flag("--runs", "num_runs", limited("frames"), "COUNT", text)
+    flag("--steps", "num_steps", limited("steps"), "COUNT", "to train each F (default: 500)")
     text = "show the downlink's rate net of training, if the channel holds this long"
-    add("--coherence", type=positive_float, metavar="SYMBOLS", help=text)
+    flag("--coherence", "coherence", positive_float, "SYMBOLS", text)
     add("--seed", type=seed, default=0, help="default: 0")
     add_device(parser)
     add("--quiet", dest="progress", action="store_false", help="show no progress bars")
@@ -91,10 +85,6 @@ def run(args: argparse.Namespace) -> None:
         options |= {"shape": (D, L)} | dict.fromkeys(orders, True)
         if args.num_elements == D * L:
             del options["num_elements"]
-    if args.speed is not None:
-        if len(args.speed) > 2:
-            raise ValueError("--speed takes one speed or a range in m/s; --speed-kmh sweeps it")
-        options["speed"] = (args.speed[0], args.speed[-1])
     if args.prior is not None:
         sys.path.append(str(Path.cwd()))  # The user's prior may lie beside their data.
 
@@ -104,115 +94,71 @@ def run(args: argparse.Namespace) -> None:
     comparison = compare_receivers(**options)
     plot = Path(args.folder, f"{next(iter(comparison.figures))}.png")
     if join_ranks()[0] == 0:
-        print(
-            f"{comparison}\n\nThe plot is {plot}, with the full tables and receiver.pt beside it."
-        )
+        print(comparison)
+        print(f"\nThe plot is {plot}, with the full tables and receiver.pt beside it.")
 
 
-def _count(group: Any, name: str, quantity: str, metavar: str, text: str, **options: Any) -> None:
-    kind = limited(quantity)
-    group.add_argument(
-        f"--{name}", dest=f"num_{name}", type=kind, metavar=metavar, help=text, **options
-    )
+def _flag(
+    group: Any, name: str, keyword: str, kind: Any, unit: Any, text: str, **more: Any
+) -> None:
+    group.add_argument(name, dest=keyword, type=kind, metavar=unit, help=text, **more)
 
 
 def _add_receiver(group: Any) -> None:
-    add = group.add_argument
-    _count(
-        group,
-        "states",
-        "states",
-        "P",
-        "default: twice a chain's elements; less for paths, tracking and rates",
-    )
+    flag = partial(_flag, group)
+    text = "default: twice a chain's elements; less for paths, tracking and rates"
+    flag("--states", "num_states", limited("states"), "P", text)
     text = "its depth (default: 2); several give the NMSE against depth"
-    _count(group, "iterations", "depth", "COUNT", text, nargs="+")
-    add(
-        "--rank-one",
-        action=argparse.BooleanOptionalAction,
-        help="learn F through our layer (the default), or through the paper's step",
-    )
-    add(
-        "--prior",
-        metavar="NAME",
-        help=f"allows fewer states than elements: {', '.join(_BASELINES[:-1])}, or the import path "
-        "of a class of your own, which a saved --receiver may need too",
-    )
+    flag("--iterations", "num_iterations", limited("depth"), "COUNT", text, nargs="+")
+    text = "learn F through our layer (the default), or through the paper's step"
+    group.add_argument("--rank-one", action=argparse.BooleanOptionalAction, help=text)
+    text = f"allows fewer states than elements: {', '.join(_BASELINES[:-1])}, or the import path "
+    text += "of a class of your own, which a saved --receiver may need too"
+    flag("--prior", "prior", str, "NAME", text)
 
 
 def _add_frames(group: Any) -> None:
-    add, array = group.add_argument, group.add_mutually_exclusive_group()
-    _count(array, "elements", "elements", "N", "default: 16")
-    array.add_argument(
-        "--shape", **SHAPE, help="D waveguides of L elements (default: square, or one waveguide)"
-    )
-    add(
-        "--spacing",
-        type=spacing,
-        metavar="WAVELENGTHS",
-        help="one number, or between waveguides and along one, as 0.5,0.25 (default: 0.5)",
-    )
-    add("--pitch", type=positive_float, metavar="METRES", help="default: from the spacing")
-    add("--carrier-frequency", type=positive_float, metavar="HZ", help="default: 28e9")
-    _count(group, "chains", "elements", "C", "radio chains (default: 1)")
-    _count(group, "subcarriers", "subcarriers", "K", "default: 8")
-    _count(group, "symbols", "symbols", "T", "default: 10; uplink: 14")
-    _count(group, "pilots", "symbols", "COUNT", "default: 1")
-    add(
-        "--qam",
-        dest="qam_order",
-        type=limited("states"),
-        metavar="ORDER",
-        help="default: 64; uplink: 16",
-    )
-    add(
-        "--model",
-        choices=("iid", "clustered"),
-        help="without --channels (default: clustered for a prior or an uplink, else iid)",
-    )
-    add(
-        "--distance",
-        nargs=2,
-        type=positive_float,
-        metavar=("NEAR", "FAR"),
-        help="clustered sources this many metres away; the default prior is then paths",
-    )
-    add("--waveguide", metavar="M", help="random (the default for iid), nominal or a file")
-    add(
-        "--phase-error",
-        type=finite_float,
-        metavar="RAD",
-        help="the standard deviation of phase errors that no receiver knows of (default: 0)",
-    )
+    flag, array = partial(_flag, group), group.add_mutually_exclusive_group()
+    _flag(array, "--elements", "num_elements", limited("elements"), "N", "default: 16")
+    text = "D waveguides of L elements (default: square, or one waveguide)"
+    array.add_argument("--shape", **SHAPE, help=text)
+    text = "one number, or between waveguides and along one, as 0.5,0.25 (default: 0.5)"
+    flag("--spacing", "spacing", spacing, "WAVELENGTHS", text)
+    flag("--pitch", "pitch", positive_float, "METRES", "default: from the spacing")
+    flag("--carrier-frequency", "carrier_frequency", positive_float, "HZ", "default: 28e9")
+    flag("--chains", "num_chains", limited("elements"), "C", "radio chains (default: 1)")
+    flag("--subcarriers", "num_subcarriers", limited("subcarriers"), "K", "default: 8")
+    flag("--symbols", "num_symbols", limited("symbols"), "T", "default: 10; uplink: 14")
+    flag("--pilots", "num_pilots", limited("symbols"), "COUNT", "default: 1")
+    flag("--qam", "qam_order", limited("states"), "ORDER", "default: 64; uplink: 16")
+    text = "without --channels (default: clustered for a prior or an uplink, else iid)"
+    group.add_argument("--model", choices=("iid", "clustered"), help=text)
+    text = "clustered sources this many metres away; the default prior is then paths"
+    flag("--distance", "distance", positive_float, ("NEAR", "FAR"), text, nargs=2)
+    flag("--waveguide", "waveguide", str, "M", "random (the default for iid), nominal or a file")
+    text = "the standard deviation of phase errors that no receiver knows of (default: 0)"
+    flag("--phase-error", "phase_error", finite_float, "RAD", text)
 
 
 def _add_motion(group: Any) -> None:
-    add, speeds = group.add_argument, {"nargs": "+", "type": finite_float}
-    add("--speed", **speeds, metavar="M/S", help="one speed, or the lowest and the highest")
-    add("--speed-kmh", **speeds, metavar="KM/H", help="compare at each of these speeds")
+    flag = partial(_flag, group)
+    flag("--speed-kmh", "speed_kmh", finite_float, "KM/H", "compare at each of these", nargs="+")
     text = "in a sequence (default: 32); give it to follow a file of sequences"
-    add("--frames", dest="sequence_length", type=limited("depth"), metavar="COUNT", help=text)
-    add("--frame-interval", type=positive_float, metavar="SECONDS", help="default: 0.25e-3")
-    add("--frame-phase", action="store_true", default=None, help="an unknown phase in each frame")
+    flag("--frames", "sequence_length", limited("depth"), "COUNT", text)
+    flag("--frame-interval", "frame_interval", positive_float, "SECONDS", "default: 0.25e-3")
+    text = "an unknown phase in each frame"
+    group.add_argument("--frame-phase", action="store_true", default=None, help=text)
 
 
 def _add_uplink(group: Any) -> None:
-    add = group.add_argument
-    _count(group, "users", "users", "U", "default: 1")
-    add("--grid", choices=("block", "comb"), help="the pattern of the pilots (default: block)")
-    add(
-        "--pilot-symbols",
-        nargs="+",
-        type=limited("symbols", minimum=0),
-        metavar="T",
-        help="the symbols with pilots, from 0 (default: the first U; for a comb, 2 and 11)",
-    )
-    for flag, name, unit, text in (
-        ("--power-spread", "power_spread_db", "DB", "the weakest user's loss"),
-        ("--frequency-offset", "max_frequency_offset", "TURNS", "the most a symbol"),
-    ):
-        add(flag, dest=name, type=finite_float, metavar=unit, help=text)
-    add("--code-rate", type=positive_float, metavar="RATE", help="of the LDPC code (default: 0.5)")
+    flag = partial(_flag, group)
+    flag("--users", "num_users", limited("users"), "U", "default: 1")
+    group.add_argument("--grid", choices=("block", "comb"), help="of the pilots (default: block)")
+    text = "the symbols with pilots, from 0 (default: the first U; for a comb, 2 and 11)"
+    flag("--pilot-symbols", "pilot_symbols", limited("symbols", minimum=0), "T", text, nargs="+")
+    flag("--power-spread", "power_spread_db", finite_float, "DB", "the weakest user's loss")
+    flag("--frequency-offset", "max_frequency_offset", finite_float, "TURNS", "the most a symbol")
+    flag("--code-rate", "code_rate", positive_float, "RATE", "of the LDPC code (default: 0.5)")
 
 
 def _add_file(group: Any) -> None:

@@ -11,12 +11,12 @@ import argparse
 from dmatorch.cli._arguments import (
     SHAPE,
     add_device,
+    finite_float,
     limited,
     positive_float,
     positive_int,
     spacing,
 )
-from dmatorch.cli._capture_flags import add_capture_flags
 
 EXAMPLES = """examples:
   dmatorch estimate capture.mat --out result.mat
@@ -27,6 +27,9 @@ EXAMPLES = """examples:
   dmatorch estimate walk.npz --array array.yaml --prior tracking --out result.npz
   dmatorch estimate near.npz --array array.yaml --prior paths --out result.npz
   dmatorch estimate uplink.npz --chains 4 --qam 16 --frequency-offset --code-rate 0.5 --out r.npz"""
+
+FOR_Y = ("axes", "y_variable", "num_chains", "chain_noise", "element_noise")
+FOR_F = ("f_variable", "training_matrix", "f_axes", "values")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -86,7 +89,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="COUNT",
         help="default: 4 with a prior or a grid, and 2 for rank-one and unrolled",
     )
-    add("--max-doppler", type=positive_float, metavar="TURNS", help="a frame, if known, to track")
     add(
         "--noise-variance",
         type=positive_float,
@@ -122,6 +124,47 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_capture_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `open_capture` reads: those named in `FOR_Y` and `FOR_F`."""
+    add = parser.add_argument_group("the frames Y and the training matrix F").add_argument
+    add(
+        "--axes",
+        help="Y's axis order: B frames, K subcarriers, T symbols, P states, and C chains if they "
+        "have an axis (default: BKTP, or KTP for three axes; frames last: KTPB)",
+    )
+    add("--y-variable", metavar="NAME", help="the variable or struct.field (default: Y)")
+    add("--f-variable", metavar="NAME", help="in --training-matrix, or the capture (default: F)")
+    add("--training-matrix", metavar="FILE", help="take F from this file")
+    add(
+        "--f-axes",
+        type=str.upper,
+        metavar="AXES",
+        help="F's axis order: PN, KPN for one F a subcarrier, BPN for one a frame, or any other "
+        "order of those letters (default: PN, and a third axis counts frames)",
+    )
+    add(
+        "--values",
+        choices=("weights", "phases", "degrees", "states"),
+        help="what an F of real numbers holds; phases are in radians, and states are places in "
+        "the elements' table, counted from 0",
+    )
+    add(
+        "--chains",
+        dest="num_chains",
+        type=limited("elements"),
+        metavar="C",
+        help="radio chains, each on N/C elements (default: the variable num_chains, or 1)",
+    )
+    for place, default in (("chain", 1), ("element", 0)):
+        add(
+            f"--{place}-noise",
+            type=finite_float,
+            metavar="SHARE",
+            help=f"the noise that enters at each {place}, in units of the noise variance "
+            f"(default: the variable {place}_noise, or {default})",
+        )
+
+
 def run(args: argparse.Namespace) -> None:
     """Estimate, and print the summary."""
     from dmatorch.workflows import estimate_file
@@ -133,8 +176,6 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--prior {args.prior} needs --shape D L or --array FILE")
     if args.pitch and args.waveguide:
         raise ValueError("--pitch is for the nominal waveguide, so it cannot go with --waveguide")
-    if args.max_doppler and args.prior != "tracking":
-        raise ValueError("--max-doppler goes with --prior tracking")
     if args.reference_subcarrier is not None and not args.reference_row:
         raise ValueError("--reference-subcarrier goes with --reference-row")
     if args.labels and not (args.qam or args.psk):

@@ -3,42 +3,33 @@
 For a saved receiver it writes F (P states x N elements), its Lorentzian phases in radians and, for
 discrete elements, state_indices, counted from 0, into state_table. With an array, the receiver's
 own or --array, it also writes the biases, the applied_weights that the states produce, and their
-frequencies. For a result of `dmatorch estimate` or a file of channels, F holds one state for each
-frame, with the highest sum rate, and digital the precoder from the users to the chains.
+frequencies. For a result of `dmatorch estimate`, F holds one state for each frame, with the
+highest sum rate, and digital the precoder from the users to the chains.
 A .mat or .npz file holds them all. With f.csv, F goes there, and the others to f_phases.csv and
 so on. `dmatorch estimate --training-matrix` reads F back, and the phases with --values phases.
 """
 
 import argparse
-from pathlib import Path
 
 from dmatorch.cli._arguments import add_device, limited, positive_float
 
 EXAMPLES = """examples:
   dmatorch export runs/demo/receiver.pt --out f.csv
   dmatorch export runs/demo/receiver.pt --array array.yaml --out f.mat
-  dmatorch export result.npz --array array.yaml --out data.mat
-  dmatorch export h.npy --array array.yaml --users 4 --noise-variance 0.8 --out data.csv"""
-
-_OF_DATA = ("num_users", "noise_variance", "variable", "axes")
+  dmatorch export result.npz --array array.yaml --users 4 --noise-variance 0.8 --out data.csv"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the flags."""
     add = parser.add_argument
-    add("source", metavar="FILE", help="a saved receiver or checkpoint; or a result or channels")
+    add("source", metavar="FILE", help="a saved receiver or checkpoint, or a result")
     add("--out", required=True, metavar="FILE", help="a .csv, .mat or .npz file")
     add("--array", metavar="FILE", help="an array's description (default: the receiver's own)")
-    add(
-        "--overwrite",
-        action="store_true",
-        help="replace files of these names, and delete tables beside them that this F lacks",
-    )
+    add("--overwrite", action="store_true", help="replace files, and delete tables that F lacks")
     add_device(parser)
-    add = parser.add_argument_group("for data, from a .npy, .npz or .mat file").add_argument
+    add = parser.add_argument_group("for data, from a result").add_argument
     add(
         "--users",
-        dest="num_users",
         type=limited("users"),
         metavar="U",
         help="serve this many frames in a row at once (default: 1, or an OFDM result's users)",
@@ -47,23 +38,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--noise-variance",
         type=positive_float,
         metavar="V",
-        help="the users' noise power over the power sent (default: what a result measured)",
+        help="the users' noise power over the power sent (default: what the result measured)",
     )
-    add("--variable", metavar="NAME", help="the channels' (default: H, or the only array)")
-    add("--axes", help="their order: B frames, K subcarriers, N elements (default: BKN)")
 
 
 def run(args: argparse.Namespace) -> None:
     """Export, and print what was written."""
-    from dmatorch.files import export_precoder, export_receiver
+    from dmatorch.files import export_file
 
-    options = {name: getattr(args, name) for name in ("array", "overwrite", "device")}
-    of_data = {name: value for name in _OF_DATA if (value := getattr(args, name)) is not None}
-    if Path(args.source).suffix.lower() not in (".npy", ".npz", ".mat"):
-        if of_data:
-            raise ValueError("the flags for data need a result or channels, as .npy, .npz or .mat")
-        print(export_receiver(args.source, args.out, **options))
-    elif args.array is None:
-        raise ValueError("states for data depend on the array; describe it in --array FILE")
-    else:
-        print(export_precoder(args.source, args.out, **options, **of_data))
+    print(export_file(args))

@@ -18,39 +18,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--out", required=True, metavar="DIR", help="the folder to write to")
     add("--overwrite", action="store_true", help="replace the files that are there")
-    add("--runs", type=limited("frames"), default=10_000, help="runs a point (default: 10000)")
-    add(
-        "--snr",
-        nargs="+",
-        type=finite_float,
-        default=[-10, -5, 0, 5, 10, 15, 20, 25, 30],
-        metavar="DB",
-        help="received SNRs (default: -10 to 30 in steps of 5)",
-    )
-    add(
-        "--tolerance",
-        type=positive_float,
-        default=1e-4,
-        help="ALS stops when the residual falls by less than this share (default: 1e-4)",
-    )
+    text = "runs a point (default: 10000)"
+    add("--runs", dest="num_runs", type=limited("frames"), default=10_000, help=text)
+    text = "received SNRs (default: -10 to 30 in steps of 5)"
+    add("--snr", nargs="+", type=finite_float, default=range(-10, 31, 5), metavar="DB", help=text)
+    text = "ALS stops when the residual falls by less than this share (default: 1e-4)"
+    add("--tolerance", type=positive_float, default=1e-4, help=text)
     add("--seed", type=seed, default=0, help="default: 0")
     add_device(parser)
-    add("--quiet", action="store_true", help="show no progress bar")
+    add("--quiet", dest="progress", action="store_false", help="show no progress bar")
 
 
 def run(args: argparse.Namespace) -> None:
     """Run the study, and print the summary."""
     from dmatorch.workflows import reproduce_paper
 
-    summary = reproduce_paper(
-        args.out,
-        snr_db=sorted(set(args.snr)),
-        num_runs=args.runs,
-        tolerance=args.tolerance,
-        seed=args.seed,
-        device=args.device,
-        progress=not args.quiet,
-        overwrite=args.overwrite,
-    )
+    names = ("num_runs", "tolerance", "seed", "device", "progress", "overwrite")
+    options = {name: getattr(args, name) for name in names}
+    summary = reproduce_paper(args.out, values=sorted(set(args.snr)), **options)
     if summary is not None:
         print(f"{summary}\n\nWrote nmse, ser and effort as .png, .pdf and .csv to {args.out}")

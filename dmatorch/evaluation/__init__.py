@@ -10,7 +10,6 @@ from dmatorch.evaluation._setting import Method, Setting
 # For the other packages of dmatorch, and not promised to users.
 from dmatorch.evaluation._plots import COLOURS as COLOURS
 from dmatorch.evaluation._plots import LIMIT_STYLE as LIMIT_STYLE
-from dmatorch.evaluation._plots import MARKERS as MARKERS
 from dmatorch.evaluation._plots import add_legend as add_legend
 from dmatorch.evaluation._plots import curve_style as curve_style
 from dmatorch.evaluation._plots import new_figure as new_figure

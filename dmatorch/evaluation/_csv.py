@@ -8,54 +8,47 @@ from typing import Any
 
 from dmatorch._core.paths import StrPath
 from dmatorch._core.recipes import decode_text
-from dmatorch.files import write_csv
 
-_VERSION = 1
+VERSION = 1
 _TEXT_COLUMNS = ("method", "swept", "snr_convention")
-_NEEDED = (*_TEXT_COLUMNS, "format_version")
 _COUNT = re.compile(r"runs|invalid|states_sent|distinct_channels|num_\w+|\w+_undefined")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}(?:[.,'’\s]\d{3})+")
 _HEADER = re.compile(r'^.*?(?:([,;\t|])[ "]*format_version|format_version"?([,;\t|]))', re.M)
 
 
-def write_rows(path: StrPath, over: str, columns: list[str], rows: list[dict[str, Any]]) -> None:
-    """Write the rows atomically, with the swept quantity and the format's version in each."""
-    cells = ([*map(row.get, columns), over, _VERSION] for row in rows)
-    write_csv(path, [*columns, "swept", "format_version"], cells)
-
-
 def read_rows(path: StrPath) -> tuple[str, list[dict[str, Any]]]:
     """The swept quantity and the rows, in any encoding, separator and decimal mark."""
-    records = _records(path)
-    for line, record in records.items():
-        if missing := [name for name in _NEEDED if name not in record]:
-            raise ValueError(f"{path}, line {line}, is not a sweep's row: it has no {missing[0]}")
-        if _number(version := record["format_version"]) != _VERSION:
-            raise ValueError(
-                f"{path} has format version {version}, and this release reads up to {_VERSION}; "
-                "upgrade dmatorch"
-            )
-    over, *others = sorted({record["swept"] for record in records.values()})
+    rows = [_row(record, f"{path}, line {line}") for line, record in _records(path).items()]
+    over, *others = sorted({row.pop("swept") for row in rows})
     if others:
         raise ValueError(f"{path} holds sweeps over both {over} and {others[0]}; keep them apart")
-    rows = []
-    for line, record in records.items():
-        names, row = list(record), dict[str, Any]()
-        for name, cell in record.items():
-            if name in _TEXT_COLUMNS:
-                row[name] = _text(cell)
-            elif _COUNT.fullmatch(name) and _THOUSANDS.fullmatch(cell) and _is_plain(record):
-                row[name] = int(re.sub(r"\D", "", cell))
-            elif (value := _number(cell)) is not None:
-                row[name] = value
-            elif not names.index("method") < names.index(name) < names.index("format_version"):
-                row[name] = cell  # A column of the user's own, beside ours.
-            else:
-                raise ValueError(f"{path}, line {line}: {name} is {cell!r}, which is not a number")
-        if over not in row:
-            raise ValueError(f"{path}, line {line}, has no value of {over}, which was swept")
-        rows.append({name: row[name] for name in row if name not in ("swept", "format_version")})
     return over, rows
+
+
+def _row(record: dict[str, str], place: str) -> dict[str, Any]:
+    for name in (*_TEXT_COLUMNS, "format_version", record.get("swept", "")):
+        if name not in record:
+            raise ValueError(f"{place}, is not a sweep's row: it has no {name}")
+    if _number(version := record["format_version"]) != VERSION:
+        raise ValueError(
+            f"{place}, has format version {version}, and this release reads up to {VERSION}; "
+            "upgrade dmatorch"
+        )
+    # Unless whole numbers were saved with three decimals, 2.000 runs are two thousand.
+    grouped, names, row = not version.strip().endswith("000"), list(record), dict[str, Any]()
+    for name, cell in record.items():
+        if name in _TEXT_COLUMNS:  # An apostrophe guards what a spreadsheet would run as a formula.
+            row[name] = re.sub(r"^'(?=\s*[=+@-])", "", cell)
+        elif grouped and _COUNT.fullmatch(name) and _THOUSANDS.fullmatch(cell):
+            row[name] = int(re.sub(r"\D", "", cell))
+        elif (value := _number(cell)) is not None:
+            row[name] = value
+        elif names.index("method") < names.index(name) < names.index("format_version"):
+            raise ValueError(f"{place}: {name} is {cell!r}, which is not a number")
+        else:
+            row[name] = cell  # A column of the user's own, beside ours.
+    del row["format_version"]
+    return row
 
 
 def _records(path: StrPath) -> dict[int, dict[str, str]]:
@@ -79,17 +72,6 @@ def _records(path: StrPath) -> dict[int, dict[str, str]]:
     if not records:
         raise ValueError(f"{path} does not hold the results of a sweep")
     return records
-
-
-def _is_plain(record: dict[str, str]) -> bool:
-    """Whether whole numbers were saved without decimals, so that 2.000 is two thousand."""
-    return not record["format_version"].strip().endswith("000")
-
-
-def _text(cell: str) -> str:
-    # The writer puts an apostrophe before text that a spreadsheet would run as a formula.
-    guarded = cell.startswith("'") and cell[1:].lstrip().startswith(tuple("=+-@"))
-    return cell[1:] if guarded else cell
 
 
 def _number(cell: str) -> float | None:

@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmatorch._core.paths import StrPath, atomic_path
-from dmatorch.evaluation._results import RATES, Results, axis_label, metric_label
+from dmatorch.evaluation._results import Results, axis_label, metric_label
+from dmatorch.evaluation._statistics import RATES
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "<")
 DASHES = ("-", "--", "-.", ":")
-LIMIT_STYLE = {"color": "black", "marker": "", "linewidth": 0.9}
+LIMIT_STYLE: dict[str, Any] = {"color": "black", "marker": "", "linewidth": 0.9}
 
 
 def curve_style(index: int) -> dict[str, Any]:

@@ -4,7 +4,10 @@ import os
 from datetime import timedelta
 from typing import Any
 
+import torch
 from torch import distributed
+
+from dmatorch.evaluation._setting import Method
 
 _PATIENCE = timedelta(hours=12)  # One process may take long over a batch while the others wait.
 
@@ -46,3 +49,16 @@ def gather(value: Any, num_ranks: int) -> list[Any]:
                 f"another process of this job has stopped, so there is no result: {error}"
             ) from error
     return values
+
+
+def check_same_sweep(methods: list[Method], options: object, num_ranks: int) -> None:
+    """Processes that each drew a random F of their own would share a mean of different things."""
+    parts = [tensor.flatten()[:64].cpu() for method in methods for tensor in method._tensors()]
+    sample = torch.cat([torch.zeros(1, dtype=torch.complex128, device="cpu"), *parts])
+    words = repr((options, [method.name for method in methods], len(sample)))
+    for their_words, theirs in gather((words, sample), num_ranks):
+        if their_words != words or not torch.allclose(theirs, sample, atol=1e-2):
+            raise ValueError(
+                "the processes of this job run different sweeps: their options, receivers or F "
+                "differ. Seed them alike, or pass distributed=False for a sweep in each"
+            )

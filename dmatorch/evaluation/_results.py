@@ -1,18 +1,17 @@
 """A sweep's numbers: rows, the printed table and the CSV file."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
 from dmatorch._core.paths import StrPath
-from dmatorch.evaluation._csv import read_rows, write_rows
+from dmatorch.evaluation._csv import VERSION, read_rows
 from dmatorch.evaluation._setting import AXES
-from dmatorch.evaluation._statistics import RunningStatistic
+from dmatorch.files import write_csv
 
-RATES = ("ser", "ber", "bler")
 _LABELS = {
     "nmse_db": "NMSE of G (dB)",
     "predicted_nmse_db": "Predicted NMSE of G (dB)",
@@ -27,29 +26,10 @@ _LABELS = {
     "iterations": "Iterations",
     "seconds": "Time per frame (s)",
 }
-
-
-def summarise(statistics: Mapping[str, RunningStatistic], bits: int) -> dict[str, float]:
-    """The columns that `Results` describes, for each metric; a symbol has `bits`."""
-    row: dict[str, float] = {}
-    for name, statistic in statistics.items():
-        low, high = statistic.rate_interval() if name in RATES else statistic.mean_interval()
-        mean = statistic.mean
-        if name == "lost_bits":  # Statistics are of values that cannot be negative.
-            name, mean, low, high = "bit_information", bits - mean, bits - high, bits - low
-        columns = {name: mean, f"{name}_low": low, f"{name}_high": high}
-        if name.endswith("_db"):
-            median = f"{name}_median"
-            columns[median] = statistic.quantile(0.5)
-            columns[f"{median}_low"], columns[f"{median}_high"] = statistic.median_interval()
-            columns[f"{name}_p10"] = statistic.quantile(0.1)
-            columns[f"{name}_p90"] = statistic.quantile(0.9)
-            columns = {
-                key: -math.inf if x == 0 else 10 * math.log10(x) for key, x in columns.items()
-            }
-            columns[f"{name}_heavy_tailed"] = int(statistic.heavy_tailed)
-        row |= {**columns, f"{name}_undefined": statistic.undefined}
-    return row
+_MARKS = {
+    "*": "single frames dominate this mean: see the medians too",
+    "!": "has invalid or undefined frames: see the CSV",
+}
 
 
 @dataclass(frozen=True)
@@ -89,28 +69,23 @@ class Results:
     def table(self, metric: str = "nmse_db", *, methods: Sequence[str] | None = None) -> str:
         """The means as text, a method a line, with the widest 95% interval of each line."""
         values = list(dict.fromkeys(row[self.over] for row in self.rows))
-        in_db, notes = "_db" in metric, {}
-        lines = [[axis_label(self), *(f"{value:g}" for value in values), "widest 95% ±"]]
+        digits, width_digits = (".2f", ".2f") if "_db" in metric else (".3g", ".1g")
+        heads = [value if isinstance(value, str) else f"{value:g}" for value in values]
+        lines, marks = [[axis_label(self), *heads, "widest 95% ±"]], set[str]()
         for method in methods or self.methods:
-            means = self.column(metric, method)
-            cells, widths = dict.fromkeys(values, ""), [0.0]
+            cells, widths = dict.fromkeys(values, ""), []
             rows = [row for row in self.rows if row["method"] == method]
-            for row, mean in zip(rows, means, strict=True):
+            for row, mean in zip(rows, self.column(metric, method), strict=True):
                 if math.isnan(mean):
                     continue
-                cell = f"{mean:.2f}" if in_db else f"{mean:.3g}"
-                if row.get(f"{metric}_heavy_tailed"):
-                    cell, notes["*"] = (
-                        cell + "*",
-                        "single frames dominate this mean: see the median too",
-                    )
+                mark = "*" if row.get(f"{metric}_heavy_tailed") else ""
                 if row["invalid"] or row.get(f"{metric}_undefined"):
-                    cell, notes["!"] = cell + "!", "has invalid or undefined frames: see the CSV"
-                cells[row[self.over]] = cell
+                    mark += "!"
+                marks.update(mark)
+                cells[row[self.over]] = f"{mean:{digits}}{mark}"
                 widths += [abs(row.get(f"{metric}_{end}", mean) - mean) for end in ("low", "high")]
-            width = float(np.max(widths))
-            if any(cells.values()):
-                lines.append([method, *cells.values(), f"{width:.2f}" if in_db else f"{width:.1g}"])
+            if widths:
+                lines.append([method, *cells.values(), f"{np.max(widths):{width_digits}}"])
         fewest = min(self.rows, key=lambda row: row["runs"])
         runs = "frames"
         if "num_frames" in fewest:
@@ -120,11 +95,14 @@ class Results:
             title += f", over the last {fewest['num_scored']} of each"
         if "distinct_channels" in fewest:
             title += f", which are repeated snapshots of {fewest['distinct_channels']} channels"
-        return "\n".join([title, *aligned(lines), *(" ".join(note) for note in notes.items())])
+        notes = [f"{mark} {words}" for mark, words in _MARKS.items() if mark in marks]
+        return "\n".join([title, *aligned(lines), *notes])
 
     def to_csv(self, path: StrPath) -> None:
         """Write the rows atomically, with the format's version in each."""
-        write_rows(path, self.over, self._columns(), self.rows)
+        names = self._columns()
+        cells = ([*map(row.get, names), self.over, VERSION] for row in self.rows)
+        write_csv(path, [*names, "swept", "format_version"], cells)
 
     @classmethod
     def from_csv(cls, path: StrPath) -> Self:
@@ -150,7 +128,7 @@ def axis_label(results: Results) -> str:
     if results.over == "snr_db":
         return f"{convention.capitalize()} SNR (dB)"
     level = f"{levels.pop():g} dB " if len(levels) == 1 else ""
-    return f"{AXES[results.over]}, at {level}{convention} SNR"
+    return f"{AXES.get(results.over, results.over)}, at {level}{convention} SNR"
 
 
 def metric_label(metric: str) -> str:

@@ -1,8 +1,8 @@
 """One point of a sweep, and the methods that are compared at it."""
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import torch
@@ -10,7 +10,7 @@ import torch
 from dmatorch._core.checks import check_non_negative
 from dmatorch._core.limits import check_limit
 from dmatorch.analysis import Metric, Schedule
-from dmatorch.receivers import Estimate
+from dmatorch.receivers import Estimate, Receiver
 from dmatorch.system import Scenario, Sensing, as_sensing
 from dmatorch.system.channels import IIDChannels
 
@@ -72,37 +72,34 @@ class Setting:
         return self.scenario.channels.num_elements
 
 
-def quantity(setting: Setting, axis: str, claimed: Any) -> Any:
-    """The value in `setting` of the quantity named `axis`; `claimed` if it does not say."""
-    if axis == "speed_kmh":
-        speed = getattr(setting.scenario.channels, "speed", None)
-        return 3.6 * speed if isinstance(speed, float) else claimed
-    owners = (setting, setting.scenario, setting.scenario.channels)
-    return next(getattr(owner, axis) for owner in owners if hasattr(owner, axis))
-
-
-def vary(setting: Setting, axis: str, value: Any) -> Setting:
-    """`setting` with the quantity named `axis` changed."""
-    scenario = setting.scenario
+def setting_at(setting: Setting | Callable[[Any], Setting], axis: str, value: Any) -> Setting:
+    """The point of a sweep at which the quantity named `axis` has this `value`."""
+    if callable(setting):
+        point = setting(value)
+        owners = (point, point.scenario, point.scenario.channels)
+        found = next((getattr(owner, axis) for owner in owners if hasattr(owner, axis)), value)
+        if axis == "speed_kmh" and isinstance(speed := getattr(owners[-1], "speed", None), float):
+            found = 3.6 * speed
+        if not math.isclose(found, value):
+            raise ValueError(f"setting({value}) must have {axis} = {value}, got {found}")
+        return point
+    scenario, source = setting.scenario, setting.scenario.channels
+    advice = f"to sweep {axis}, pass setting= a function of the value"
     if scenario.grid is not None and axis in ("num_symbols", "num_subcarriers"):
-        raise ValueError(
-            f"the grid fixes {axis}; to sweep it, pass setting= a function of the value"
-        )
-    if axis == "speed_kmh":
-        raise ValueError("to sweep speed_kmh, pass setting= a function of the value")
+        raise ValueError(f"the grid fixes {axis}; {advice}")
     if axis == "num_symbols":
         return replace(setting, scenario=replace(scenario, num_symbols=value))
+    if axis == "speed_kmh":
+        raise ValueError(advice)
     if axis not in ("num_subcarriers", "num_elements"):
         return replace(setting, **{axis: value})
-    if not isinstance(scenario.channels, IIDChannels):
-        raise ValueError(
-            f"only i.i.d. channels can be resized; to sweep {axis} with "
-            f"{type(scenario.channels).__name__}, pass setting= a function of the value"
-        )
-    sizes = {name: quantity(setting, name, None) for name in ("num_subcarriers", "num_elements")}
-    array = scenario.channels.dma if axis == "num_subcarriers" else None
-    channels = IIDChannels(**sizes | {axis: value}, dma=array)
-    return replace(setting, scenario=replace(scenario, channels=channels))
+    if not isinstance(source, IIDChannels):
+        raise ValueError(f"only i.i.d. channels can be resized; {advice}")
+    if axis == "num_elements":
+        source = IIDChannels(source.num_subcarriers, value)
+    else:
+        source = IIDChannels(value, source.num_elements, dma=source.dma)
+    return replace(setting, scenario=replace(scenario, channels=source))
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,17 +128,14 @@ class Method:
 
     name: str
     receiver: Callable[..., Estimate]
-    training_matrix: Weights | Schedule | Literal["random", "chosen"] | None = field(
-        default=None, kw_only=True
-    )
-    dma: Callable[[torch.Tensor], Weights] | None = field(default=None, kw_only=True)
-    sent_through: Callable[[torch.Tensor], Weights] | Weights | None = field(
-        default=None, kw_only=True
-    )
-    num_states: int | None = field(default=None, kw_only=True)
-    pilots: torch.Tensor | None = field(default=None, kw_only=True)
-    metrics: Mapping[str, Metric] = field(default_factory=dict, kw_only=True)
-    oracle: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    training_matrix: Weights | Schedule | Literal["random", "chosen"] | None = None
+    dma: Callable[[torch.Tensor], Weights] | None = None
+    sent_through: Callable[[torch.Tensor], Weights] | Weights | None = None
+    num_states: int | None = None
+    pilots: torch.Tensor | None = None
+    metrics: Mapping[str, Metric] = field(default_factory=dict)
+    oracle: bool = False
 
     def __post_init__(self) -> None:
         F = self.training_matrix
@@ -172,3 +166,28 @@ class Method:
     def has_random_states(self) -> bool:
         """Whether F is drawn anew for each frame."""
         return isinstance(self.training_matrix, str) and self.training_matrix == "random"
+
+    def _tensors(self) -> list[torch.Tensor]:
+        """The receiver's state, and a fixed F."""
+        F, receiver = self.training_matrix, self.receiver
+        state = receiver.state_dict().values() if isinstance(receiver, torch.nn.Module) else ()
+        return [x for x in (*state, getattr(F, "weights", F)) if isinstance(x, torch.Tensor)]
+
+
+def check_methods(methods: Sequence[Method], scenario: Scenario) -> Sequence[Method]:
+    """The `methods`, if each has its own name and can take the scenario's frames."""
+    names, grid, sent = [method.name for method in methods], scenario.grid, scenario.constellation
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"a sweep needs at least one method, each with its own name, got {names}")
+    for method in methods:
+        receiver, pilots, T = method.receiver, method.pilots, scenario.num_symbols
+        if isinstance(receiver, Receiver) and hasattr(receiver, "grid") == (grid is None):
+            needed = "without a grid" if grid else "with grid="
+            raise ValueError(f"{method.name!r} is for a Scenario {needed}")
+        if grid is not None and (own := getattr(receiver, "constellation", sent)) != sent:
+            raise ValueError(f"{method.name!r} gives the bits of {own}; the frames carry {sent}")
+        if pilots is not None and grid is not None:
+            raise ValueError("a grid sets the pilots, so a method cannot have its own")
+        if pilots is not None and pilots.shape != (T,):
+            raise ValueError(f"a method's pilots must have shape ({T},), got {tuple(pilots.shape)}")
+    return methods

@@ -5,6 +5,7 @@ import math
 import torch
 from scipy.special import stdtrit
 
+RATES = ("ser", "ber", "bler")
 _Z = 1.959964
 _DECADES, _BINS_PER_DECADE = 20, 500  # From 1e-20 to 1e20 in steps of 0.02 dB.
 
@@ -17,10 +18,8 @@ class RunningStatistic:
     """
 
     def __init__(self, num_groups: int = 0) -> None:
-        self.count = 0
-        self.undefined = 0
-        self._sum = 0.0
-        self._squares = 0.0  # Of the deviations from the mean.
+        self.count = self.undefined = 0
+        self._sum = self._squares = 0.0
         self._least, self._largest = math.inf, 0.0
         size = 2 * _DECADES * _BINS_PER_DECADE + 1
         self._histogram = torch.zeros(size, dtype=torch.int64, device="cpu")
@@ -39,17 +38,30 @@ class RunningStatistic:
             return
         if values.min() < 0:
             raise ValueError(f"a metric must not be negative, got {values.min().item()}")
-        mean, count = values.mean().item(), len(values)
-        self._squares += (values - mean).square().sum().item()
-        if self.count:
-            self._squares += (mean - self.mean) ** 2 * self.count * count / (self.count + count)
-        self.count += count
-        self._sum += mean * count
+        self.count += len(values)
+        self._sum += values.sum().item()
+        self._squares += values.square().sum().item()
         self._least = min(self._least, values.min().item())
         self._largest = max(self._largest, values.max().item())
         bins = ((values.log10() + _DECADES) * _BINS_PER_DECADE).round()
         size = len(self._histogram)
         self._histogram += torch.bincount(bins.clamp(0, size - 1).long(), minlength=size)
+
+    def columns(self, name: str, bits: int) -> dict[str, float]:
+        """Those that `Results` describes, for the metric `name`; a symbol has `bits`."""
+        low, high = self.rate_interval() if name in RATES else self.mean_interval()
+        found = {"": self.mean, "_low": low, "_high": high}
+        if name == "lost_bits":  # Statistics are of values that cannot be negative.
+            name = "bit_information"
+            found = {"": bits - self.mean, "_low": bits - high, "_high": bits - low}
+        if name.endswith("_db"):
+            found["_median"] = self.quantile(0.5)
+            found["_median_low"], found["_median_high"] = self.median_interval()
+            found["_p10"], found["_p90"] = self.quantile(0.1), self.quantile(0.9)
+            found = {key: -math.inf if x == 0 else 10 * math.log10(x) for key, x in found.items()}
+            found["_heavy_tailed"] = int(self.heavy_tailed)
+        found["_undefined"] = self.undefined
+        return {name + suffix: value for suffix, value in found.items()}
 
     @property
     def mean(self) -> float:
@@ -115,8 +127,7 @@ class RunningStatistic:
     @property
     def _standard_error(self) -> float:
         if not self._grouped:
-            return math.sqrt(self._squares / (self.count * (self.count - 1)))
+            return math.sqrt(max(self._squares / self.count - self.mean**2, 0) / (self.count - 1))
         (sums, sizes), n = self._groups, self._independent
-        return (
-            math.sqrt(float((sums - sizes * self.mean).square().sum()) * n / (n - 1)) / self.count
-        )
+        squares = float((sums - sizes * self.mean).square().sum())
+        return math.sqrt(squares * n / (n - 1)) / self.count

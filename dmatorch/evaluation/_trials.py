@@ -1,21 +1,61 @@
-"""One batch of test frames through one method, and the running totals of such trials."""
+"""Test frames, one batch of them through one method, and the running totals of such trials."""
 
+import operator
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from dmatorch._core.random import Stream, generator_for
+from dmatorch._core.repeats import repeat_groups
 from dmatorch.analysis import METRICS, run_link
-from dmatorch.evaluation._results import summarise
 from dmatorch.evaluation._setting import Method, Setting
 from dmatorch.evaluation._statistics import RunningStatistic
-from dmatorch.system import DMA, Scenario, designs
+from dmatorch.system import DMA, LDPCCode, Scenario, designs
 from dmatorch.system.channels import RecordedChannels
+
+
+class Runs:
+    """A scenario's test frames or sequences. Recorded channels are used once each, in order.
+
+    `groups` tells which channel each of the `count` runs shows, if some are shown twice.
+    """
+
+    def __init__(self, scenario: Scenario, num_frames: int, count: int, rate: float | None) -> None:
+        self.scenario, self.num_frames, self.count = scenario, num_frames, count
+        grid: Any = scenario.grid
+        self.code = None if rate is None else LDPCCode(grid, scenario.constellation, rate)
+        self.recorded = self.groups = None
+        if not isinstance(source := scenario.channels, RecordedChannels):
+            return
+        H, U = source.channels, scenario.num_users
+        if (source.sequence_length or 1) < num_frames:
+            raise ValueError(f"these recorded channels hold no sequences of {num_frames} frames")
+        H = H.reshape(len(H), -1, *H.shape[-2:])[: count if U == 1 else None, :num_frames]
+        first, groups = repeat_groups(H[:, 0]).unique(return_inverse=True)
+        if U > 1:  # The users of one frame must not share a channel.
+            H = H[first.to(H.device)]
+        elif len(first) < len(H):
+            self.groups = groups
+        if len(H) < U:
+            raise ValueError(f"{U} users need as many distinct channels, got {len(H)}")
+        self.recorded, self.count = H, min(count, len(H) // U)
+
+    def draw(self, start: int, size: int, generator: torch.Generator) -> list[Any]:
+        """For each instant, a frame of `size` runs from `start` on."""
+        scenario, U = self.scenario, self.scenario.num_users
+        if self.recorded is None and self.num_frames > 1:
+            return scenario.draw_sequences(size, self.num_frames, generator=generator)
+        if self.recorded is None:
+            return [scenario.draw(size, generator=generator)]
+        H = self.recorded[U * start : U * (start + size)]
+        if self.num_frames > 1:
+            return scenario.sequences_for(H, generator=generator)
+        return [scenario.frames_for(H[:, 0], generator=generator)]
 
 
 class Trial(NamedTuple):
@@ -31,36 +71,32 @@ class Trial(NamedTuple):
 class Batch:
     """Frames or sequences, random F and noise that depend on the seed and their position alone."""
 
-    def __init__(
-        self, setting: Setting, seed: int, start: int, size: int, device: torch.device | None
-    ) -> None:
-        self.scenario, self.num_frames = setting.scenario, setting.num_frames
-        self._seed, self._start, self._size, self._device = seed, start, size, device
-        self._made: dict[tuple, tuple[Any, Any]] = {}
-        generator = self._generator(Stream.TEST_FRAMES)
+    def __init__(self, runs: Runs, start: int, size: int, seed: int, device: Any) -> None:
+        self._code, self._device = runs.code, device
+        self._stream = lambda stream, *index: generator_for(seed, stream, start, *index)
+        generator = self._stream(Stream.TEST_FRAMES)
         with generator.device:
-            self._frames = self._draw(generator)
-
-    def serves(self, setting: Setting) -> bool:
-        """Whether `setting` asks for these frames."""
-        return setting.scenario is self.scenario and setting.num_frames == self.num_frames
+            self._frames = runs.draw(start, min(size, runs.count - start), generator)
+        # Methods and points share a random F and dma(F), since coupled arrays are slow to solve.
+        self._random = cache(partial(_random_states, self._stream, self._frames[0].channel))
+        self._through = lru_cache(8)(operator.call)
 
     @torch.no_grad()
-    def run(self, method: Method, setting: Setting, code: Any) -> Trial:
+    def run(self, method: Method, setting: Setting) -> Trial:
         """Send these frames through the method's weights, and score its estimates."""
-        scenario, frames = self.scenario, self._frames
-        num_pilots = scenario.num_pilots
-        if method.pilots is not None:
-            num_pilots, known = scenario.num_symbols, method.pilots.expand(self._size, -1)
-            frames = [each._replace(symbols=known.to(each.symbols)) for each in frames]
+        scenario, frames, actual = setting.scenario, self._frames, method.sent_through
+        if (known := method.pilots) is not None:
+            frames = [x._replace(symbols=known.to(x.symbols).expand_as(x.symbols)) for x in frames]
         F: Any = method.training_matrix
         if method.has_random_states:
-            F = partial(self._random, method, method.num_states or setting.num_states)
+            device = self._device or next((x.device for x in method._tensors()), None)
+            P = method.num_states or setting.num_states
+            random = partial(self._random, method.dma, P, device)
+            F = lambda index, _: random(index)  # noqa: E731
         elif hasattr(F, "to") and self._device is not None:
             F = F.to(self._device)
-        actual = method.sent_through
-        with evaluating(method.receiver):
-            outcome = run_link(
+        with _evaluating(method.receiver):
+            values, valid, seconds, sensing = run_link(
                 method.receiver,
                 frames,
                 setting.snr_db,
@@ -68,138 +104,86 @@ class Batch:
                 training_matrix=F,
                 dma=None if method.dma is None else partial(self._through, method.dma),
                 sent_through=partial(self._through, actual) if callable(actual) else actual,
-                num_pilots=num_pilots,
+                num_pilots=scenario.num_pilots if known is None else len(known),
                 grid=scenario.grid,
                 constellation=scenario.constellation,
-                code=code,
+                code=self._code,
                 setting=setting,
                 oracle=method.oracle,
-                generator=self._generator(Stream.TEST_NOISE),
+                generator=self._stream(Stream.TEST_NOISE),
                 snr_convention=setting.snr_convention,
                 phase_error=setting.phase_error,
-                error_generator=self._generator(Stream.TEST_PHASE_ERRORS),
+                error_generator=self._stream(Stream.TEST_PHASE_ERRORS),
             )
-        sensing = outcome.sensing
-        return Trial(
-            {name: value.cpu().double() for name, value in outcome.values.items()},
-            outcome.valid.cpu(),
-            outcome.seconds,
-            sensing.num_states,
-            sensing.num_samples == sensing.num_elements and sensing.num_states > 1,
-        )
-
-    def _generator(self, stream: Stream, index: int = 0) -> torch.Generator:
-        position = (self._start, index) if index else (self._start,)
-        return generator_for(self._seed, stream, *position)
-
-    def _draw(self, generator: torch.Generator) -> list[Any]:
-        scenario, source, U = self.scenario, self.scenario.channels, self.scenario.num_users
-        if isinstance(source, RecordedChannels):  # Each is used once, in order.
-            mine = recorded(scenario, self.num_frames)[U * self._start :][: U * self._size]
-            if self.num_frames > 1:
-                return scenario.sequences_for(mine, generator=generator)
-            return [scenario.frames_for(mine, generator=generator)]
-        if self.num_frames > 1:
-            return scenario.draw_sequences(self._size, self.num_frames, generator=generator)
-        return [scenario.draw(self._size, generator=generator)]
-
-    def _through(self, dma: Any, F: Any) -> Any:
-        """`dma(F)`, which the methods share: a batch of coupled arrays is slow to solve."""
-        if self.num_frames > 1:
-            return dma(F)
-        if (key := (id(dma), id(F))) not in self._made:
-            self._made[key] = F, dma(F)  # Holding F keeps its id from being given out again.
-        return self._made[key][1]
-
-    def _random(self, method: Method, P: int, index: int, _: Any) -> torch.Tensor:
-        dma, H = method.dma, self._frames[0].channel
-        limited = isinstance(dma, DMA) and (dma.table is not None or dma.arc is not None)
-        device = self._device or _device_of(method.receiver) or H.device
-        if (key := (P, index, limited and id(dma), device)) not in self._made:
-            generator = self._generator(Stream.TEST_MATRICES, index)
-            with generator.device:
-                if isinstance(dma, DMA) and limited:
-                    F = dma.elements.random((self._size, P, H.shape[-1]), generator)
-                else:
-                    size = (self._size,)
-                    F = designs.random_phases(P, H.shape[-1], batch_shape=size, generator=generator)
-            self._made[key] = None, F.to(device, H.dtype)
-        return self._made[key][1]
+        values = {name: value.cpu().double() for name, value in values.items()}
+        square = sensing.num_samples == sensing.num_elements and sensing.num_states > 1
+        return Trial(values, valid.cpu(), seconds, sensing.num_states, square)
 
 
 class Tally:
-    """One method's running statistics at one point, over the `scored` frames of each run.
+    """One method's running statistics at one point, over the `scored` frames of each run."""
 
-    `groups` tells which channel each run shows, if some are shown twice.
-    """
-
-    def __init__(self, method: Method, scored: slice, groups: torch.Tensor | None) -> None:
-        self.method, self._scored, self._groups = method, scored, groups
-        self._num_groups = 0 if groups is None else int(groups.max()) + 1
+    def __init__(self, method: Method, setting: Setting, runs: Runs, scored: slice) -> None:
+        self._method, self._setting, self._scored = method, setting, scored
+        self._groups = runs.groups
+        self._num_groups = 0 if runs.groups is None else int(runs.groups.max()) + 1
         new = partial(RunningStatistic, self._num_groups)
         self._statistics: dict[str, RunningStatistic] = defaultdict(new)
-        self._runs = self._invalid = self._num_states = 0
-        self._square = False
+        self._runs = self._invalid = 0
 
     def add(self, trial: Trial) -> None:
         """Take in the next batch. A sequence counts as one run, since its frames are alike."""
-        size = len(trial.valid)
-        groups = None if self._groups is None else self._groups[self._runs :][:size]
+        groups = None if self._groups is None else self._groups[self._runs :][: len(trial.valid)]
         for name, values in trial.values.items():
             self._statistics[name].add(values[:, self._scored].mean(1), groups)
         seconds = torch.tensor(trial.seconds / trial.valid.numel(), device="cpu")
         self._statistics["seconds"].add(seconds)
-        self._runs += size
+        self._runs += len(trial.valid)
         self._invalid += int((~trial.valid[:, self._scored]).sum())
-        self._num_states, self._square = trial.num_states, trial.square
+        self._last = trial
 
-    def row(self, setting: Setting) -> dict[str, Any]:
+    def row(self, over: str, value: Any) -> dict[str, Any]:
         """The columns that `Results` describes."""
-        row: dict[str, Any] = {
-            "snr_db": setting.snr_db,
-            "snr_convention": setting.snr_convention,
-            "states_sent": self._num_states,
-            "runs": self._runs,
-        }
+        method, setting = self._method, self._setting
+        row = {"method": method.name, over: value, "snr_db": setting.snr_db}
+        row |= {"snr_convention": setting.snr_convention, "states_sent": self._last.num_states}
+        row |= {"runs": self._runs, "invalid": self._invalid}
         if setting.num_frames > 1:
             row["num_frames"] = setting.num_frames
             row["num_scored"] = len(range(setting.num_frames)[self._scored])
         if self._num_groups:
             row["distinct_channels"] = self._num_groups
-        row["invalid"] = self._invalid
-        row |= summarise(self._statistics, setting.scenario.constellation.bits_per_symbol)
+        for name, statistic in self._statistics.items():
+            row |= statistic.columns(name, setting.scenario.constellation.bits_per_symbol)
         # The mean of tr((FᴴF)⁻¹) over square random F is infinite, whatever one sample shows.
-        random = self.method.has_random_states
-        if random and self._square and getattr(self.method.receiver, "prior", None) is None:
+        has_prior = getattr(method.receiver, "prior", None) is not None
+        if method.has_random_states and self._last.square and not has_prior:
             row["nmse_db_heavy_tailed"] = 1
         return row
 
 
-def recorded(scenario: Scenario, num_frames: int) -> torch.Tensor:
-    """The channels of a recorded source, or the first `num_frames` of each of its sequences."""
-    source: Any = scenario.channels
-    if num_frames == 1:  # A sequence's frames are too alike to be runs of their own.
-        return source.channels if source.sequence_length is None else source.channels[:, 0]
-    if (source.sequence_length or 1) < num_frames:
-        raise ValueError(f"these recorded channels hold no sequences of {num_frames} frames")
-    return source.channels[:, :num_frames]
-
-
-def _device_of(receiver: object) -> torch.device | None:
-    tensors = receiver.state_dict().values() if isinstance(receiver, nn.Module) else ()
-    return next((tensor.device for tensor in tensors if torch.is_tensor(tensor)), None)
+def _random_states(
+    stream: Any, H: torch.Tensor, dma: Any, P: int, device: Any, index: int
+) -> torch.Tensor:
+    """An F for each of the channels `H`, at the instant `index`."""
+    generator = stream(Stream.TEST_MATRICES, index) if index else stream(Stream.TEST_MATRICES)
+    with generator.device:
+        if isinstance(dma, DMA):
+            F = dma.elements.random((len(H), P, H.shape[-1]), generator)
+        else:
+            F = designs.random_phases(P, H.shape[-1], batch_shape=(len(H),), generator=generator)
+    return F.to(device or H.device, H.dtype)
 
 
 @contextmanager
-def evaluating(module: object) -> Iterator[None]:
+def _evaluating(receiver: object) -> Iterator[None]:
     """In evaluation mode, if it is a module; each of its parts gets its own mode back."""
-    if not isinstance(module, nn.Module):
-        yield
-        return
-    modes = {part: part.training for part in module.modules()}
-    module.eval()
+    parts = list(receiver.modules()) if isinstance(receiver, nn.Module) else []
+    modes = [part.training for part in parts]
+    if parts:
+        parts[0].eval()
     try:
         yield
     finally:
-        for part, mode in modes.items():
+        for part, mode in zip(parts, modes, strict=True):
             part.training = mode

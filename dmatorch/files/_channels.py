@@ -8,10 +8,10 @@ from typing import Any
 
 import torch
 
-from dmatorch._core.checks import check_positive, check_shape
+from dmatorch._core.checks import check_non_negative, check_positive, check_shape
 from dmatorch._core.limits import check_limit
 from dmatorch._core.paths import StrPath
-from dmatorch.files._array_file import ArrayFile, Frames
+from dmatorch.files._array_file import ArrayFile, Names
 from dmatorch.files._stored import stored_kind
 from dmatorch.files._writers import write_arrays
 from dmatorch.system import Sensing
@@ -19,7 +19,6 @@ from dmatorch.system import Sensing
 _NAMES = ("H", "channels", "channel")
 _AXES = "channel_axes"  # The variable in which a file states the axes of its H.
 _G = "effective_channel"
-_CHUNK_VALUES = 2**22
 
 Speed = float | tuple[float, float]
 
@@ -41,7 +40,7 @@ class ChannelSet:
     frame_interval: float | None = None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Examples:
     """Channels `(frames, K, N)`, and what their file says of them.
 
@@ -87,105 +86,76 @@ def read_channels(
     with ArrayFile(path) as file:
         if axes is None and file.find(_AXES):
             axes = file.read_text(_AXES)
-        frames = _frames(file, path, variable, axes)
-        for D, L in shapes:
-            if frames.shape[-1] != D * L:
-                raise ValueError(f"{path} has {frames.shape[-1]} elements, not {D} x {L}")
-        channels = _non_zero(path, frames)
-        if channels.ndim == 3:  # After the faults that no order of the axes would mend.
-            _check_order(path, frames, axes)
-        motion = _motion(file, path) if channels.ndim == 4 else {}
+        channels, skipped = _non_zero(file, path, variable or _NAMES, axes)
+        speed, interval = _motion(file, path) if channels.ndim == 4 else (None, None)
+    for D, L in shapes:
+        if channels.shape[-1] != D * L:
+            raise ValueError(f"{path} has {channels.shape[-1]} elements, not {D} x {L}")
     if column_first is not None:
         channels = channels.unflatten(-1, column_first[::-1]).mT.flatten(-2)
     if bottom_up is not None:
         channels = channels.unflatten(-1, bottom_up).flip(-2).flatten(-2)
-    return ChannelSet(channels=channels, skipped=len(frames) - len(channels), **motion)
+    return ChannelSet(channels=channels, skipped=skipped, speed=speed, frame_interval=interval)
 
 
-def write_channels(
-    path: StrPath,
-    channels: torch.Tensor,
-    *,
-    speed: Speed | None = None,
-    frame_interval: float | None = None,
-) -> None:
-    """Write H `(frames, K, N)` or `(sequences, frames, K, N)`. A `.npy` file holds only H."""
-    notes: dict[str, Any] = {_AXES: "BTKN" if channels.ndim == 4 else "BKN"}
-    motion = {"speed": speed, "frame_interval": frame_interval}
-    known = notes | {name: value for name, value in motion.items() if value is not None}
+def write_channels(path: StrPath, channels: torch.Tensor, **motion: Speed | None) -> None:
+    """Write H, with the `speed` and `frame_interval` of sequences. A `.npy` file holds only H."""
+    notes = {_AXES: "BTKN" if channels.ndim == 4 else "BKN", **motion}
+    known = {name: value for name, value in notes.items() if value is not None}
     write_arrays(path, {"H": channels} | ({} if Path(path).suffix.lower() == ".npy" else known))
 
 
-def _frames(file: ArrayFile, path: StrPath, variable: str | None, stated: str | None) -> Frames:
-    names, axes = _NAMES if variable is None else variable, (stated or "BKN").upper()
-    if stated is None and len(shape := file._select(names)[1].shape) == 4:
+def _non_zero(
+    file: ArrayFile, path: StrPath, names: Names, stated: str | None
+) -> tuple[torch.Tensor, int]:
+    """The frames or sequences that are not all zero, and how many were."""
+    stored, axes = file._select(names), (stated or "BKN").upper()
+    if stated is None and len(stored.shape) == 4:
         raise ValueError(
-            f"{path} has shape {shape}, which does not fit the axes BKN; state its axes: BTKN for "
-            "sequences, or BBNK for DeepMIMO's users and their antennas"
+            f"{path} has shape {stored.shape}, which does not fit the axes BKN; state its axes: "
+            "BTKN for sequences, or BBNK for DeepMIMO's users and their antennas"
         )
     frames = file.frames(names, axes=axes, order="BTKN" if "T" in axes else "BKN")
-    *counts, K, N = frames.shape
+    (B, *_, K, N), unit = frames.shape, "sequence" if "T" in axes else "frame"
     check_limit(f"K in {path} under the axes {axes}", K, "subcarriers")
     check_limit(f"N in {path} under the axes {axes}", N, "elements")
-    check_limit(f"the count of frames in {path}", math.prod(counts), "frames", minimum=0)
-    # Otherwise one K x N frame from MATLAB would pass for K frames of one element.
+    check_limit(f"the count of frames in {path}", math.prod(frames.shape[:-2]), "frames", minimum=0)
+    if stored.dtype.kind != "c":
+        raise ValueError(f"{path} holds real numbers; save the channels as real + 1j * imag")
+    channels = frames[:]
+    peaks = torch.linalg.vector_norm(torch.view_as_real(channels).flatten(1), math.inf, dim=1)
+    if len(bad := (~peaks.isfinite()).nonzero()):
+        raise ValueError(f"{path} holds NaN or infinity in {unit} {int(bad[0]) + 1} of {B}")
+    if (skipped := int((peaks == 0).sum())) == B:
+        raise ValueError(f"{path} holds no channels: none of its {B} {unit}s is non-zero")
+
+    # MATLAB drops trailing axes of length 1, so wrong axes may fit its arrays.
+    read = f"under the axes {axes}, {path} would hold {B} {unit}s with K = {K} and N = {N}"
     if N == 1 and axes.endswith("N"):
         raise ValueError(
-            f"{path} has a single element under the axes {axes}; state the axes KN for one "
-            "frame, BN for one subcarrier, or leave N out for one element"
+            f"{read}, a single element; state the axes KN for one frame, BN for one subcarrier, "
+            "or leave N out for one element"
         )
-    return frames
-
-
-def _check_order(path: StrPath, frames: Frames, stated: str | None) -> None:
-    B, K, N = frames.shape
-    read = f"{path} would hold B = {B} frames with K = {K} and N = {N}"
-    if "K" in frames._restored:
+    if "T" not in axes and "K" in axes[len(stored.shape) :]:
         raise ValueError(f"{read}, but it has no axis for K; state as many axes as it has")
-    if stated is None and B < N and (frames._matlab or B <= 2 or N > 1024):
+    if stated is None and B < N and (stored.matlab or B <= 2 or N > 1024):
         raise ValueError(
             f"{read}, and so few frames suggest another order; state the axes: BNK for one "
             "snapshot from QuaDRiGa or one user from DeepMIMO, KNB for frames last, or BKN"
         )
+    return channels[peaks > 0] if skipped else channels, skipped
 
 
-def _motion(file: ArrayFile, path: StrPath) -> dict[str, Any]:
-    motion: dict[str, Any] = {}
+def _motion(file: ArrayFile, path: StrPath) -> tuple[Speed | None, float | None]:
+    speed: Speed | None = None
     if file.find("speed"):  # One speed, a range, or each sequence's own.
-        speeds = file.read("speed")
-        if (
-            speeds.is_complex()
-            or not speeds.numel()
-            or not (speeds.isfinite() & (speeds >= 0)).all()
-        ):
-            raise ValueError(f"speed in {path} must be in m/s, finite and at least 0")
-        low, high = float(speeds.min()), float(speeds.max())
-        motion["speed"] = low if low == high else (low, high)
-    if file.find("frame_interval"):
-        interval = file.read("frame_interval", ndim=0).item()
-        motion["frame_interval"] = check_positive(f"frame_interval in {path}", interval)
-    return motion
-
-
-def _non_zero(path: StrPath, frames: Frames) -> torch.Tensor:
-    dtype = frames[:0].dtype
-    if not dtype.is_complex:
-        raise ValueError(f"{path} holds real numbers; save the channels as real + 1j * imag")
-    unit = "frame" if len(frames.shape) == 3 else "sequence"
-    channels, count = torch.empty(frames.shape, dtype=dtype), 0
-    step = max(_CHUNK_VALUES // math.prod(frames.shape[1:]), 1)
-    for start in range(0, len(frames), step):
-        chunk = frames[start : start + step]
-        bad = ~chunk.isfinite().flatten(1).all(1)
-        if bad.any():
-            first = start + int(bad.nonzero()[0]) + 1
-            raise ValueError(f"{path} holds NaN or infinity in {unit} {first} of {len(frames)}")
-        chunk = chunk[(chunk != 0).flatten(1).any(1)]
-        channels[count : count + len(chunk)] = chunk
-        count += len(chunk)
-    if count == 0:
-        raise ValueError(f"{path} holds no channels: none of its {len(frames)} {unit}s is non-zero")
-    return channels[:count]
+        given = file.read("speed").flatten().tolist() or [None]
+        speeds = {check_non_negative(f"speed in {path}", value) for value in given}
+        speed = min(speeds) if len(speeds) == 1 else (min(speeds), max(speeds))
+    if not file.find("frame_interval"):
+        return speed, None
+    interval = file.read("frame_interval", ndim=0).item()
+    return speed, check_positive(f"frame_interval in {path}", interval)
 
 
 def read_examples(
@@ -204,15 +174,16 @@ def read_examples(
     found = read_channels(path, variable, axes=axes, **order)
     if found.skipped:
         warnings.warn(f"{path}: skipped {found.skipped} all-zero users", stacklevel=2)
-    return Examples(channels=found.channels, effective=[n.casefold() for n in names] == [_G])
+    return Examples(found.channels, effective=[n.casefold() for n in names] == [_G])
 
 
 def _estimates(file: ArrayFile, path: StrPath) -> Examples:
+    """The valid frames of a result of `dmatorch estimate`."""
     axes = "BBKN" if file.read_text("receiver") == "ofdm" else "BKN"
     G = file.frames(_G, axes=axes, order="BKN")[:]
     valid = (G != 0).any((1, 2)) & G.isfinite().all((1, 2))
     doubts = file.read_text("warnings").splitlines()
-    m = nmse = None
+    m = nmse = sensing = None
     if file.find("m") and axes == "BKN":
         rows = file.read("m", ndim=2)[valid]
         m = rows[0] if (rows == rows[0]).all() else None
@@ -226,22 +197,13 @@ def _estimates(file: ArrayFile, path: StrPath) -> Examples:
         doubts.append("it holds no predicted error, so its noise will pass for part of the channel")
     for doubt in doubts:
         warnings.warn(f"{path}: {doubt}", stacklevel=3)
-    return Examples(
-        channels=G[valid],
-        effective=True,
-        waveguide=m,
-        estimated=True,
-        nmse=nmse,
-        sensing=_shared_sensing(file),
-    )
-
-
-def _shared_sensing(file: ArrayFile) -> Sensing | None:
     options = {
         name: kind(file.read(name, ndim=0))
         for name, kind in (("per_subcarrier", bool), ("num_chains", int))
         if file.find(name)
     }
-    F = file.read("F")
-    shared = F.ndim == 2 + options.get("per_subcarrier", False)
-    return Sensing(F.to(torch.complex64), **options) if shared else None  # type: ignore[arg-type]
+    if (F := file.read("F")).ndim == 2 + options.get("per_subcarrier", False):
+        sensing = Sensing(F.to(torch.complex64), **options)  # type: ignore[arg-type]
+    return Examples(
+        G[valid], effective=True, waveguide=m, estimated=True, nmse=nmse, sensing=sensing
+    )

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from dmatorch._core.paths import StrPath
+from dmatorch._core.paths import StrPath, check_output_path
 from dmatorch._version import __version__
 from dmatorch.files._array_file import ArrayFile, Frames
 from dmatorch.files._writers import write_arrays
@@ -15,27 +15,22 @@ _VERSIONS = {"result": 3, "calibration": 1, "export": 1}
 
 
 def write_stored(path: StrPath, kind: str, variables: Mapping[str, Any]) -> None:
-    """Write `variables` atomically, with the format's name and version, and the package's."""
-    stamp = {
-        "format": f"dmatorch.{kind}",
-        "format_version": _VERSIONS[kind],
-        "dmatorch_version": __version__,
-    }
-    write_arrays(path, {**variables, **stamp})
+    """Write the `variables` that are not None, with the format's version and the package's."""
+    present = {name: value for name, value in variables.items() if value is not None}
+    present |= {"format": f"dmatorch.{kind}", "format_version": _VERSIONS[kind]}
+    write_arrays(check_output_path(path, SUFFIXES), present | {"dmatorch_version": __version__})
 
 
 def stored_kind(file: ArrayFile, path: StrPath) -> str | None:
     """What `write_stored` called this file, or None for a user's own. Refuses a newer version."""
     if "format_version" not in file.shapes or file.find("dmatorch_version") is None:
         return None
-    name = file.read_text("format")
-    kind = name.removeprefix("dmatorch.")
-    if kind == name or kind not in _VERSIONS:
+    if (kind := file.read_text("format").removeprefix("dmatorch.")) not in _VERSIONS:
         return None
     version = file.read("format_version", ndim=0).item()
     if version not in range(1, _VERSIONS[kind] + 1):
         raise ValueError(
-            f"{path} has {name} format version {version}, and this release reads up to "
+            f"{path} has {kind} format version {version}, and this release reads up to "
             f"{_VERSIONS[kind]}; upgrade dmatorch"
         )
     return kind

@@ -1,184 +1,264 @@
-"""Read a text table of real or complex numbers, and refuse one that can be read in two ways."""
+"""Find the rows and columns of numbers in a text table, and refuse one with two readings."""
 
 import csv
 import itertools
 import re
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from dmatorch._core.recipes import decode_text
-from dmatorch.files._columns import (
-    Table,
-    ends_in_value,
-    is_label,
-    kind,
-    may_be_value,
-    pairs,
-    parse_number,
-)
+from dmatorch.files._columns import Table, kind, pairs, parse_number
 
 # As a first line, this says that no row or column numbers or sums up the others.
 ALL_DATA = "# all data"
 
+_MOST_BYTES = 32 * 2**20
 _TYPOGRAPHY = str.maketrans("−–\xa0\u202f", "--  ", "\ufeff\u200b\x1a")
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
-_COMMENT = re.compile(r"\s*(%|!|//|#(?!N/A|[A-Z/0]+[!?]|#+\s*($|[,;\t])))")
+# An analyser puts BEGIN and END around its rows. A spreadsheet's "#N/A" or "###" is no comment.
+_COMMENT = re.compile(
+    r"\s*(%|!|//|#(?!N/A|[A-Z/0]+[!?]|#+\s*($|[,;\t]))|(BEGIN(\s+\w+)?|END)[\s,;]*$)"
+)
+_RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*")
 # Between spaces, a sign with a space on each side joins the two parts of a complex number.
 _SPACED_CELL = re.compile(r'"[^"]*"|\([^()]*\)(?!\S)|\S+(?:\s+[+-]\s+\S+)?')
-_RULE = re.compile(r"[\s|+:]*[-=_]{3}[-=_\s|+:]*")
-_UNIT = re.compile(r"[\[(]?(?:m?v|ma|pf|[kmg]?hz|db|deg(?:rees?)?|rad(?:ians?)?|°|lin)[\])]?", re.I)
-_COUNTER_NAME = re.compile(r"|unnamed: 0|#|id|idx|index|row|no\.?|[npl]|state|element", re.I)
+_MISSING = re.compile(r"#?n/?a|null|none|missing|#[a-z/0]+[!?]|#+|[-?]*", re.IGNORECASE)
+_NUMERIC_START = re.compile(r"[\s'\"=(\[+-]*[.,]?\d")
+# What may have been meant as a number: "about 0.5", "F = 1", "off" or "pi/2".
+_VALUE = re.compile(
+    r"((^|\s)\W?\d*[.,]\d+|\d[ij]\)?|=\s*[+-]?\d+|^on|^off|^[\d\s.*+-]*(pi|π)[\d\s.*/]*)$", re.I
+)
+_UNIT = re.compile(r"[\[(]?(m?v|ma|pf|[kmg]?hz|db|deg(rees?)?|rad(ians?)?|°|lin)[\])]?", re.I)
+_COUNTER = re.compile(r"|unnamed: 0|#|id|idx|index|row|no\.?|[npl]|state|element", re.IGNORECASE)
 _SUMMARY = re.compile(
-    r"(?:grand |sub-?|all |column |row )?(?:totals?|sum|mean|average|avg|median|count|"
-    r"std\.? ?(?:dev\.?)?|stdev|standard deviation|summe|gesamt|mittelwert|somme|moyenne|suma|Σ)"
-    r"(?: \(?(?:of )?[a-z ]+\)?)?[.:]?",
+    r"(grand |sub-?|all |column |row )?(totals?|sum|mean|average|avg|median|count|"
+    r"std\.? ?(dev\.?)?|stdev|standard deviation|summe|gesamt|mittelwert|somme|moyenne|suma|Σ)"
+    r"( \(?[a-z ]+\)?)?[.:]?",
     re.IGNORECASE,
 )
-_EXTREME = re.compile(r"(?:min|max)(?:imum)?[.:]?", re.IGNORECASE)
-_BRACKET = re.compile(r"(?:BEGIN(?:\s+\w+)?|END)[\s,;]*")  # Around an analyser's rows.
+_EXTREME = re.compile(r"(min|max)(imum)?[.:]?", re.IGNORECASE)
 
-Lines = list[tuple[int, str]]
-
-
-class Row(NamedTuple):
-    """One line of a table."""
-
-    line: int
-    cells: list[str]  # Without the empty ones at the end.
-    width: int  # With them.
+Rows = dict[int, list[str]]  # The cells of lines, by the lines' numbers.
 
 
-def parse_table(data: bytes) -> Table:
-    """The table's header, and its numbers: float64, or complex128 if any has an imaginary unit."""
-    text = decode_text(data)
-    if re.search(r"[\0-\x08]", text):
+def read_table(path: Path) -> Table:
+    """The table in `path`: float64, or complex128 if any cell has an imaginary unit."""
+    with path.open("rb") as file:
+        data = file.read(_MOST_BYTES + 1)
+    text = decode_text(data).translate(_TYPOGRAPHY)
+    if len(data) > _MOST_BYTES or re.search(r"[\0-\x08]", text):
         raise ValueError(
-            "it is not a .npy, .npz or .mat file, nor a text table; if it holds raw I/Q samples, "
-            "load them with numpy.fromfile, reshape them into frames and save them with numpy.savez"
+            f"it is not a .npy, .npz or .mat file, nor a text table within the {_MOST_BYTES >> 20} "
+            "MiB limit; save it with -v7, or cut raw I/Q samples into frames and use numpy.savez"
         )
-    lines, remarks = _lines(text.translate(_TYPOGRAPHY))
-    for (number, line), (_, following) in itertools.pairwise(lines):
-        # This is how a missing value is written in a single column.
-        if line == '""' and parse_number(following.strip('"')) is not None:
-            raise ValueError(f"line {number}, column 1 is empty")
-    if lines and (declared := _DECLARATION.fullmatch(lines[0][1])):
-        return _read(lines[1:], remarks, declared[1])
-    sample = [line.strip(" ") for _, line in lines[-21:] if re.search(r"\d", line)]
-    if len(sample) > 1 and all(re.fullmatch(r"[+-]?\d+,\d+;", line) for line in sample[:-1]):
-        raise ValueError(
-            f"{sample[0]!r} can be read as 1 or as 2 numbers; add the first line 'sep=;' if there "
-            "is one column, or delete the semicolons and add 'sep=,' if there are two"
-        )
-    for delimiter in ";\t|":
-        if 2 * sum(delimiter in line.strip("\t") for line in sample) > len(sample):
-            return _read(lines, remarks, delimiter)
-
+    every = text.splitlines()
+    lines = {
+        n: line for n, line in enumerate(every, 1) if line.strip() and not _COMMENT.match(line)
+    }
+    top = min(lines, default=0)
+    if declared := _DECLARATION.fullmatch(lines.get(top, "")):
+        del lines[top]
+    delimiter = declared[1] if declared else _delimiter(lines.values())
+    rows, header = _rows(every, lines, delimiter)
+    columns = _data_columns(header, list(rows.values()))
+    numbers = _numbers(rows, columns, header)
     # A comma may part cells or mark decimals, and a space may part cells or lie within one.
-    readings, errors = [], []
-    for delimiter in ", ":
-        try:
-            readings.append(_read(lines, remarks, delimiter))
-        except ValueError as error:
-            errors.append(error)
-    if not readings:
-        raise errors[0 if any("," in line for line in sample[-2:]) else 1]
-    (table, header), other = readings[0], readings[-1].numbers
-    if errors and all(
-        re.fullmatch(r"\s*[+-]?\d+,\d+\s*", line) for _, line in lines[-len(table) :]
-    ):
-        raise errors[0]  # Two columns with a fault, which the other reading took for a title.
-    if table.shape != other.shape and len(header) < 2:
-        number, line = lines[-1]
+    if not declared and len(header) < 2 and (rival := {",": " ", ";": ","}.get(delimiter)):
+        _check_other_reading([lines[n].rstrip("; ") for n in rows], rival, len(columns))
+    header = [header[i] for i in columns] if header else []
+    cells = [[row[i] for i in columns] for row in rows.values()]
+    confirmed = re.search(r"^\s*[#%!/]+\s*all data", "\n".join(every[: min(rows)]), re.I | re.M)
+    if not confirmed and (doubt := doubtful_margin(cells, numbers, header)):
+        raise ValueError(f"{doubt}; delete it, or if it is data add the first line '{ALL_DATA}'")
+    return Table(numbers, header)
+
+
+def _delimiter(lines: Iterable[str]) -> str:
+    sample = [line.strip(" ") for line in lines if re.search(r"\d|\b[ij]\b", line)] or [""]
+    for mark in ";\t|":
+        if 2 * sum(mark in line.strip("\t") for line in sample[-21:]) > len(sample[-21:]):
+            return mark
+
+    def like_the_last(mark: str) -> int:
+        """How many lines have numbers in the same places as the last one, if that is sound."""
+        last = _split(sample[-1], mark)
+        if not any(map(_is_number, last)) or not all(
+            _is_number(c) or _is_label(c) for c in last if c
+        ):
+            return 0
+        places = [list(map(_is_number, _split(line, mark))) for line in sample[-1000:]]
+        return places.count(places[-1])
+
+    by_commas, by_spaces = like_the_last(","), like_the_last(" ")
+    return "," if by_commas >= by_spaces and (by_commas or "," in "".join(sample[-2:])) else " "
+
+
+def _check_other_reading(lines: list[str], delimiter: str, width: int) -> None:
+    count = len(_split(lines[-1], delimiter))
+    rows = (_split(line, delimiter) for line in lines)
+    if count != width and all(len(row) == count and all(map(_is_number, row)) for row in rows):
         raise ValueError(
-            f"line {number}, {line.strip()[:40]!r}, can be read as {table.shape[1]} or as "
-            f"{other.shape[1]} numbers; add the first line 'sep=,' if commas part the columns, "
-            "'sep=;' if there is one column, or 'sep= ' if spaces part them"
+            f"{lines[-1][:40]!r} can be read as {width} or as {count} numbers; add the first line "
+            "'sep=,' if commas part the columns, 'sep= ' if spaces do, or 'sep=;' if there is one"
         )
-    return readings[0]
 
 
-def _lines(text: str) -> tuple[Lines, Lines]:
-    """The numbered lines that count, and the last comments above the first number."""
-    lines: Lines = []
-    remarks: Lines = []
-    begun = False
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1):
-        if comment := _COMMENT.match(line):
-            if not begun:
-                remarks = [*remarks[-2:], (number, line[comment.end() :].strip())]
-        elif _BRACKET.fullmatch(line) or (lines and not begun and _RULE.fullmatch(line)):
-            continue
-        elif line.strip():
-            lines.append((number, line))
-            begun = begun or bool(re.match(r"[\s\"(+-]*\.?\d", line))
-    return lines, remarks
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        return [cell.strip('"').strip() for cell in _SPACED_CELL.findall(line)]
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error as error:
+        raise ValueError(f"{line[:40]!r} is not a row of numbers: {error}") from error
+    return [cell.strip() for cell in cells]
 
 
-def _split(lines: Lines, delimiter: str) -> list[Row]:
-    rows = []
-    for number, line in lines:
-        if delimiter == " ":
-            cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
-        else:
-            try:
-                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            except csv.Error as error:
-                raise ValueError(f"line {number} is not a row of numbers: {error}") from error
-        cells = [cell.strip() for cell in cells]
-        width = len(cells)
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(Row(number, cells, width))
-    return rows
-
-
-def _read(lines: Lines, remarks: Lines, delimiter: str) -> Table:
-    rows = _without_summaries(_split(lines, delimiter))
-    if delimiter != " ":  # Between spaces, the words of a title would pass for names of columns.
-        rows = _without_notes(rows)
-    first = next((i for i, row in enumerate(rows) if not _is_heading(row, rows[-1])), None)
-    if first is None:
+def _rows(every: list[str], lines: dict[int, str], delimiter: str) -> tuple[Rows, list[str]]:
+    """The rows of data among `lines`, and a name for each of their columns or none."""
+    rows = _without_summaries({n: _split(line, delimiter) for n, line in lines.items()})
+    last = rows[max(rows)] if rows else []
+    rules = {n for n in rows if _RULE.fullmatch(lines[n])}
+    body = (n for n in rows if n not in rules and not _is_heading(rows[n], last))
+    if (first := next(body, None)) is None:
         raise ValueError("it holds no rows of numbers")
-    headings, rows = rows[:first], rows[first:]
-    header, width = headings[-1].cells if headings else [], len(rows[-1].cells)
-    if width < len(header) == rows[-1].width:
-        raise ValueError(f"line {rows[-1].line}, column {width + 1} ({header[width]}) is empty")
-    if len(header) != width:
-        above = [(n, line) for n, line in lines[: first + 99] if n < rows[0].line]
-        header = _loose_header(sorted(above + remarks), delimiter, width)
-    elif first > 1 and len(headings[-2].cells) == width and _are_units(header):
-        header = [f"{name} [{unit}]" for name, unit in zip(headings[-2].cells, header, strict=True)]
-    columns = _data_columns(header, rows)
-
-    values = [_numbers(row, columns, first=row is rows[0]) for row in rows]
-    for row in rows:
-        if len(row.cells) != len(rows[0].cells):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, "
-                f"and line {rows[0].line} has {len(rows[0].cells)}"
-            )
-    table = np.array(values)
-    _check_decimal_marks(rows, columns)
-    if not any(remark.lower().startswith(ALL_DATA[2:]) for _, remark in remarks):
-        cells = [row.cells[columns] for row in rows]
-        if doubt := doubtful_margin(cells, table, header[columns]):
-            raise ValueError(
-                f"{doubt}; delete it, or if it is data add the first line '{ALL_DATA}'"
-            )
-    return Table(table, header[columns])
+    headings = [rows[n][: _width(rows[n])] for n in rows if n < first and n not in rules]
+    rows = {n: row for n, row in rows.items() if n >= first}
+    for n in range(first - 1, max(rows)):
+        if lines.get(n) == '""':  # This is how a missing value is written in a single column.
+            raise ValueError(f"line {n}, column 1 is empty")
+    width = max(map(_width, rows.values()))
+    header = headings[-1] if headings else []
+    # A longer line is a title, unless the rows' empty cells or its own empty corner say otherwise.
+    if len(header) < width or (width < len(header) != len(last) and header[0]):
+        return rows, _loose_header(every[: first - 1], delimiter, width)
+    if len(headings) > 1 and len(headings[-2]) == len(header) and _are_units(header):
+        header = [f"{name} [{unit}]" for name, unit in zip(headings[-2], header, strict=True)]
+    return rows, header
 
 
-def _loose_header(above: Lines, delimiter: str, width: int) -> list[str]:
+def _without_summaries(rows: Rows) -> Rows:
+    """`rows` less empty ones and those named like "Total". A state may be named "max"."""
+    kept: Rows = {}
+    begun = summarised = False
+    for number, cells in rows.items():
+        name, numeric = next(filter(None, cells), ""), any(map(_NUMERIC_START.match, cells))
+        if _SUMMARY.fullmatch(name) and (begun or numeric):
+            summarised = begun
+        elif _EXTREME.fullmatch(name) and (summarised or _holds_extremes(cells, kept, name)):
+            summarised = True
+        elif name:
+            kept[number] = cells
+            begun |= numeric
+    return kept
+
+
+def _holds_extremes(cells: list[str], above: Rows, name: str) -> bool:
+    """Whether each number in `cells` is the least, or the greatest, of several above it."""
+    extreme, found = min if name.lower().startswith("min") else max, []
+    for cell, *column in itertools.zip_longest(cells, *above.values(), fillvalue=""):
+        numbers = [number for number in map(parse_number, column) if isinstance(number, float)]
+        if _is_number(cell):
+            found.append(len(numbers) > 1 and parse_number(cell) == extreme(numbers))
+    return bool(found) and all(found)
+
+
+def _is_heading(cells: list[str], last: list[str]) -> bool:
+    """Whether a row is a title or a header, in a table with this `last` row."""
+    filled, width = list(filter(None, cells)), _width(last, _is_value)
+    if width == 1:  # Among whole numbers, "about 5" may be one too.
+        text = " ".join(filled)
+        return _is_word(text) and not (last[0].isdecimal() and re.search(r"\s[+-]?\d+$", text))
+    if _are_units(cells) or {"i", "q"} <= {cell.lower() for cell in cells}:
+        return True  # Elsewhere, I is the imaginary unit.
+    if all(map(_is_label, filled)):
+        return len(filled) != width or all(map(_is_word, filled))
+    named_rows, length = _is_label(last[0]), _width(cells, _is_value)
+    if cells is not last and _COUNTER.fullmatch(cells[0]) and _counts(cells[1:length]):
+        return named_rows or last[0].isdecimal()  # Numbered columns, as pandas writes them.
+    # A title such as "Run 3, 28 GHz" holds numbers, but starts with a word and is no full row.
+    is_full = named_rows or (length == width and not _UNIT.fullmatch(filled[-1]))
+    return _is_label(filled[0]) and not is_full
+
+
+def _loose_header(above: list[str], delimiter: str, width: int) -> list[str]:
     """A header in a comment, as `savetxt` and CST write it, or with spaces within its names."""
-    for number, line in reversed(above):
-        splits = [row.cells for mark in delimiter + ",; " for row in _split([(number, line)], mark)]
-        splits.append(re.split(r",(?![^()]*\))", line.strip()))  # As in "mag(S(2,1))", unquoted.
-        for names in (*splits, re.split(r"\s{2,}|\t", line.strip())):
-            if len(names) == width and (pairs(names)[0] or all(map(kind, names))):
-                return names
+    for line in reversed([line.strip().lstrip("#%!/").strip() for line in above if line][-5:]):
+        splits = [_split(line, mark) for mark in delimiter + ",; "]
+        # Commas within "mag(S(2,1))" and single spaces within "Bias / V" part nothing.
+        splits += [re.split(pattern, line) for pattern in (r",(?![^()]*\))", r"\s{2,}|\t")]
+        for names in splits:
+            if _width(names) == width and (pairs(names)[0] or all(map(kind, names[:width]))):
+                return names[:width]
     return []
+
+
+def _data_columns(header: list[str], rows: list[list[str]]) -> list[int]:
+    """Those that hold no notes or totals, and neither name nor number the rows."""
+    columns = list(itertools.zip_longest(header, *rows, fillvalue=""))
+    start = next(i for i, column in enumerate(columns) if any(column[1:]))
+    kept = [start]
+    for i in range(start + 1, _width(columns, any)):
+        name, *cells = columns[i]
+        only_words = len(cells) > 1 and any(cells) and not any(map(_is_value, cells))
+        if not (only_words and _is_label(name or cells[0]) and not kind(name or cells[0])):
+            kept.append(i)
+    (name, *cells), names = columns[start], [columns[i][0] for i in kept]
+    if len(kept) > 2 and _SUMMARY.fullmatch(names[-1]) and not kind(names[-1]):
+        kept.pop()
+    counter = header and (
+        _COUNTER.fullmatch(name) or (not kind(name) and all(map(kind, names[1:])))
+    )
+    if len(kept) > 1 and ((counter and _counts(cells)) or all(map(_is_label, cells))):
+        kept.pop(0)
+    return kept
+
+
+def _numbers(rows: Rows, columns: list[int], header: list[str]) -> np.ndarray:
+    values, marks = [], dict[str, tuple[int, str]]()
+    for (line, cells), column in itertools.product(rows.items(), columns):
+        if column >= len(cells):
+            longest = max(rows, key=lambda n: len(rows[n]))
+            raise ValueError(
+                f"line {line} has {len(cells)} cells, and line {longest} has {len(rows[longest])}"
+            )
+        if (value := parse_number(cell := cells[column])) is None:
+            name = f" ({header[column]})" if header else ""
+            problem = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty"
+            hint = "; if the line is a title, start it with #" if line == min(rows) else ""
+            raise ValueError(f"line {line}, column {column + 1}{name} {problem}{hint}")
+        values.append(value)
+        marks |= {mark: (line, cell) for mark in ",." if mark in cell}
+    if len(marks) > 1:
+        seen = " and ".join(f"line {line} has {cell!r}" for line, cell in marks.values())
+        raise ValueError(f"{seen}; use one decimal mark, and no thousands separators")
+    return np.reshape(values, (len(rows), -1))
+
+
+def _width(cells: Sequence, counts: Callable[..., object] = bool) -> int:
+    """The place of the last cell that counts; by default, of the last that is not empty."""
+    return next((i for i in range(len(cells), 0, -1) if counts(cells[i - 1])), 0)
+
+
+def _is_number(cell: str) -> bool:
+    return parse_number(cell) is not None
+
+
+def _is_label(cell: str) -> bool:
+    """Whether a cell is a name or a title, and not a number, a mistyped one or a missing one."""
+    if _is_number(cell) or _MISSING.fullmatch(cell):
+        return False
+    return not _NUMERIC_START.match(cell) or bool(re.search(r"\s.*[^\W\d_]{2}", cell))
+
+
+def _is_word(cell: str) -> bool:
+    """Whether it is a label that cannot have been meant as a number, as "0 deg" and "off" can."""
+    return _is_label(cell) and not _NUMERIC_START.match(cell) and not _VALUE.search(cell)
+
+
+def _is_value(cell: str) -> bool:
+    return bool(cell) and not _is_word(cell)
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -186,116 +266,9 @@ def _are_units(cells: list[str]) -> bool:
     return bool(named) and all(map(_UNIT.fullmatch, named))
 
 
-def _is_heading(row: Row, last: Row) -> bool:
-    cells = [cell for cell in row.cells if cell]
-    if len(last.cells) == 1 and ends_in_value(" ".join(cells), whole=last.cells[0].isdecimal()):
-        return False
-    if len(row.cells) > 1 and _are_units(row.cells):
-        return True
-    if {"i", "q"} <= {cell.lower() for cell in cells}:
-        return True  # Elsewhere, I is the imaginary unit.
-    if all(map(is_label, cells)):
-        return len(cells) != len(last.cells) or not any(map(may_be_value, cells))
-    if row is last:
-        return False
-    corner, *rest = row.cells
-    has_index = last.cells[0].isdecimal() or is_label(last.cells[0])
-    if rest and has_index and _COUNTER_NAME.fullmatch(corner) and _counts(rest):
-        return True  # Numbered columns, as pandas writes them.
-    # A title such as "Run 3, 28 GHz" holds numbers, but starts with a word and is no full row.
-    is_labelled_row = len(row.cells) == len(last.cells) or is_label(last.cells[0])
-    return is_label(cells[0]) and not is_labelled_row
-
-
-def _numbers(row: Row, columns: slice, *, first: bool) -> list[float | complex]:
-    values = []
-    for column, cell in enumerate(row.cells[columns], start=columns.start + 1):
-        value = parse_number(cell)
-        if value is None:
-            problem = f"holds {cell[:40]!r}, which is not a number" if cell else "is empty"
-            hint = "; if the line is a title, start it with #" if first and is_label(cell) else ""
-            raise ValueError(f"line {row.line}, column {column} {problem}{hint}")
-        values.append(value)
-    return values
-
-
-def _check_decimal_marks(rows: list[Row], columns: slice) -> None:
-    comma, point = (
-        next(((r.line, cell) for r in rows for cell in r.cells[columns] if mark in cell), None)
-        for mark in ",."
-    )
-    if comma and point:
-        raise ValueError(
-            f"line {comma[0]} has {comma[1]!r} and line {point[0]} has {point[1]!r}; "
-            "use one decimal mark, and no thousands separators"
-        )
-
-
-def _without_summaries(rows: list[Row]) -> list[Row]:
-    """`rows` less those named like "Total" or "Mean". A state may be named "max", among others."""
-    kept: list[Row] = []
-    begun = summarised = False
-    for row in rows:
-        name = next(cell for cell in row.cells if cell)
-        numeric = parse_number(row.cells[-1]) is not None
-        if _SUMMARY.fullmatch(name) and (begun or numeric):
-            summarised = begun
-        elif _EXTREME.fullmatch(name) and (summarised or _holds_extremes(row, kept, name)):
-            summarised = True
-        else:
-            kept.append(row)
-            begun |= numeric
-    return kept
-
-
-def _holds_extremes(row: Row, above: list[Row], name: str) -> bool:
-    """Whether each number in `row` is the least, or the greatest, of several above it."""
-    extreme, found = min if name.lower().startswith("min") else max, []
-    for column, cell in enumerate(row.cells):
-        if isinstance(value := parse_number(cell), float):
-            cells = (parse_number(c) for other in above for c in other.cells[column:][:1])
-            numbers = [number for number in cells if isinstance(number, float)]
-            found.append(len(numbers) > 1 and value == extreme(numbers))
-    return bool(found) and all(found)
-
-
-def _without_notes(rows: list[Row]) -> list[Row]:
-    """`rows` less the later columns that have a name above them, and only words below it."""
-    top = len(rows) - 1
-    while top > 0 and any(
-        parse_number(cell) is not None and cell.lower() != "i" for cell in rows[top].cells
-    ):
-        top -= 1
-    notes = set()
-    for column, name in enumerate(rows[top].cells if rows else ()):
-        if column and is_label(name) and not kind(name):
-            cells = [cell for row in rows[top + 1 :] for cell in row.cells[column:][:1] if cell]
-            if cells and all(is_label(cell) and not may_be_value(cell) for cell in cells):
-                notes.add(column)
-    if not notes:
-        return rows
-    kept = ([c for i, c in enumerate(row.cells) if i not in notes] for row in rows[top:])
-    pruned = zip(rows[top:], kept, strict=True)
-    return rows[:top] + [Row(row.line, cells, len(cells)) for row, cells in pruned if any(cells)]
-
-
-def _data_columns(header: list[str], rows: list[Row]) -> slice:
-    """The columns after any empty ones and the rows' names or numbers, and before any totals."""
-    start = min(next(i for i, cell in enumerate(row.cells) if cell) for row in rows)
-    if any(len(row.cells) < start + 2 for row in rows):
-        return slice(start, None)
-    column, names = [row.cells[start] for row in rows], header[start:]
-    numbers_rows = names and (
-        _COUNTER_NAME.fullmatch(names[0]) or (not kind(names[0]) and all(map(kind, names[1:])))
-    )
-    start += bool((numbers_rows and _counts(column)) or all(map(is_label, column)))
-    summed = len(header) > start + 2 and _SUMMARY.fullmatch(header[-1]) and not kind(header[-1])
-    return slice(start, -1 if summed else None)
-
-
 def _counts(cells: list[str]) -> bool:
     """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
-    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in (0, 1))
+    return any(cells == [str(i + start) for i in range(len(cells) or 1)] for start in (0, 1))
 
 
 def doubtful_margin(cells: list[list[str]], table: np.ndarray, header: list[str]) -> str | None:
@@ -326,8 +299,7 @@ def _is_pandas_header(cells: list[str], values: np.ndarray) -> bool:
         return False
     if all(cell.startswith("(") or (cell.endswith("j") and "+" not in cell) for cell in rest):
         return True
-    steps = np.diff(values)
-    continues = bool(np.allclose(steps, steps[0], rtol=1e-2))
+    continues = bool(np.allclose(np.diff(values), values[1], rtol=1e-2))
     if all(re.fullmatch(r"-?\d+[.,]\d+(e.\d+)?|\de-\d+", cell) for cell in rest):
         return not continues or any(cell.endswith((".0", ",0")) for cell in rest)
     if all(re.fullmatch(r"-?\d+", cell) for cell in rest) and not continues:

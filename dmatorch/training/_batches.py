@@ -5,14 +5,13 @@ The loaders are no DataLoaders, so that Lightning adds no sampler that pads them
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import lightning
 import torch
 
-from dmatorch._core.random import Stream, generator_for
+from dmatorch._core.random import Stream, generator_for, on_cpu
 from dmatorch.system import Frames, GridFrames, Scenario
 from dmatorch.system.channels import RecordedChannels
 
@@ -38,7 +37,7 @@ class TrainingBatches:
 
     def __iter__(self) -> Iterator[Batch]:
         rank = torch.distributed.get_rank() if torch.distributed.is_initialized() else 0
-        if (trainer := running(self.data.trainer)) is not None:
+        if is_running(trainer := self.data.trainer):
             rank = trainer.global_rank
             self.drawn = trainer.global_step * trainer.accumulate_grad_batches
         for _ in range(len(self)):
@@ -50,74 +49,65 @@ class TrainingBatches:
         return self.data.steps_per_epoch
 
 
-@dataclass(eq=False)
 class HeldOutBatches:
     """The same frames every time, each on exactly one rank; spare ranks get empty batches."""
 
-    data: Any
-    scenario: Scenario
-    stream: Stream
-    total: int  # Of a model's frames.
-
-    def __post_init__(self) -> None:
-        scenario, source, length = self.scenario, self.scenario.channels, self.data.sequence_length
-        self._users, U = None, scenario.num_users
+    def __init__(self, data: Any, scenario: Scenario, stream: Stream) -> None:
+        self.data, self.scenario, self.stream = data, scenario, stream
+        source, U, length = scenario.channels, scenario.num_users, data.sequence_length
+        self._total, self._users = data._num_validation, None
         if isinstance(source, RecordedChannels):
             H = source.channels.flatten(0, -3) if length is None else source.channels[:, :length]
             if (total := len(H) // U) == 0:
                 raise ValueError(f"{len(H)} held-out channels make no frame of {U} users")
             # A frame's users lie far apart in the recording, so that they differ.
-            self.total, self._users = total, H[: U * total].unflatten(0, (U, -1)).transpose(0, 1)
+            self._total, self._users = total, H[: U * total].unflatten(0, (U, -1)).transpose(0, 1)
         values = max(U, scenario.num_symbols // 16) * source.num_subcarriers * source.num_elements
         self._size = max(min(_HELD_OUT_FRAMES, _HELD_OUT_VALUES // values // (length or 1)), 1)
 
     def __iter__(self) -> Iterator[Batch]:
         rank, num_ranks = self._ranks()
-        for index in range(rank, len(self) * num_ranks, num_ranks):
-            start, length = index * self._size, self.data.sequence_length
-            size = min(self._size, self.total - start)
-            generator = generator_for(self.data.seed, self.stream, index)
-            if size <= 0:
-                yield Sequences([])
-            elif self._users is None:
-                yield _drawn(self.scenario, size, length, generator)
-            else:
-                H = self._users[start : start + size].flatten(0, 1)
-                with on_cpu():
-                    if length is None:
-                        batch = self.scenario.frames_for(H, generator=generator)
-                    else:
-                        batch = Sequences(self.scenario.sequences_for(H, generator=generator))
-                yield batch
+        return map(self._batch, range(rank, len(self) * num_ranks, num_ranks))
 
     def __len__(self) -> int:
-        return math.ceil(self.total / (self._size * self._ranks()[1]))
+        return math.ceil(self._total / (self._size * self._ranks()[1]))
 
     def _ranks(self) -> tuple[int, int]:
         """Outside a trainer, each process gets all the frames."""
-        trainer = running(self.data.trainer)
-        return (0, 1) if trainer is None else (trainer.global_rank, trainer.world_size)
+        trainer = self.data.trainer
+        return (trainer.global_rank, trainer.world_size) if is_running(trainer) else (0, 1)
 
-
-def _drawn(scenario: Scenario, size: int, length: int | None, generator: torch.Generator) -> Batch:
-    with on_cpu():
+    @on_cpu()
+    def _batch(self, index: int) -> Batch:
+        start, length = index * self._size, self.data.sequence_length
+        generator = generator_for(self.data.seed, self.stream, index)
+        if (size := min(self._size, self._total - start)) <= 0:
+            return Sequences([])
+        if self._users is None:
+            return _drawn(self.scenario, size, length, generator)
+        H = self._users[start : start + size].flatten(0, 1)
         if length is None:
-            return scenario.draw(size, generator=generator)
-        return Sequences(scenario.draw_sequences(size, length, generator=generator))
+            return self.scenario.frames_for(H, generator=generator)
+        return Sequences(self.scenario.sequences_for(H, generator=generator))
 
 
-def each_batch(batch: Any) -> Iterator[Batch]:
-    """The batch of one loader, or those of a list or dictionary of loaders."""
-    if isinstance(batch, Sequences):
-        if batch.instants:  # A spare rank has none.
-            yield batch
-        return
+@on_cpu()
+def _drawn(scenario: Scenario, size: int, length: int | None, generator: torch.Generator) -> Batch:
+    if length is None:
+        return scenario.draw(size, generator=generator)
+    return Sequences(scenario.draw_sequences(size, length, generator=generator))
+
+
+def each_batch(batch: Any) -> Iterator[list[Any]]:
+    """The instants of one loader's batch, or of each in a list or dictionary of loaders."""
     parts = list(batch.values() if isinstance(batch, Mapping) else batch)
-    if not any(map(torch.is_tensor, parts)):
-        for part in (part for part in parts if part is not None):  # A loader may have run out.
+    if isinstance(batch, Sequences):
+        yield from filter(None, parts)  # A spare rank has no instants.
+    elif not any(map(torch.is_tensor, parts)):
+        for part in filter(None, parts):  # A loader may have run out.
             yield from each_batch(part)
     elif isinstance(batch, tuple | list) and len(parts) in (3, 4):
-        yield (Frames if len(parts) == 3 else GridFrames)(*parts)
+        yield [(Frames if len(parts) == 3 else GridFrames)(*parts)]
     else:
         got = f"a {type(batch).__name__} of {len(parts)}"
         raise ValueError(f"a loader must yield the tensors (H, m, s), got {got}")
@@ -133,11 +123,6 @@ def num_pilots_of(frames: Frames | GridFrames) -> int:
     return 1 if ones[:, count:].any() else max(count, 1)
 
 
-def running(trainer: lightning.Trainer | None) -> lightning.Trainer | None:
-    """`trainer` while it runs. Modules keep theirs when it has finished."""
-    return trainer if trainer is not None and trainer.state.status == "running" else None
-
-
-def on_cpu() -> AbstractContextManager[Any]:
-    """Frames and starts are drawn on the CPU, so that a seed means the same on every device."""
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+def is_running(trainer: lightning.Trainer | None) -> bool:
+    """Modules keep their trainer when it has finished."""
+    return trainer is not None and trainer.state.status == "running"

@@ -10,23 +10,33 @@ import torch
 
 from dmatorch._core.checks import check_count, check_non_negative, check_shape
 from dmatorch._core.limits import check_limit
-from dmatorch._core.random import Stream, generator_for
+from dmatorch._core.random import Stream, generator_for, on_cpu
 from dmatorch.files import Examples, check_waveguide_file, read_examples, read_weights
 from dmatorch.files.hardware import read_dma
 from dmatorch.receivers.priors import TrainedFor, checked_waveguide
 from dmatorch.system import DMA, QAM, ResourceGrid, Scenario, as_dma, nominal_waveguide
 from dmatorch.system.channels import ChannelSource, ClusteredChannels, IIDChannels, RecordedChannels
-from dmatorch.training import _recorded
-from dmatorch.training._batches import HeldOutBatches, TrainingBatches, on_cpu
-from dmatorch.training._resume import check_same_run, data_settings, plain
+from dmatorch.training._batches import HeldOutBatches, TrainingBatches
+from dmatorch.training._recorded import (
+    AugmentedChannels,
+    denoised,
+    frame_hashes,
+    split,
+    without_waveguide,
+)
+from dmatorch.training._resume import check_same_run, plain
 
-_MODELS = ("iid", "clustered")
+MODELS = ("iid", "clustered")
 _GRIDS: dict[str, Any] = {"block": ResourceGrid.block, "comb": ResourceGrid.comb}
 _EXAMPLES = 32768
 _MOST_GAIN_DB = 3
-# The options that say what a frame is, what a model draws, and how a file is read.
-_FRAME = ("num_symbols", "num_pilots", "qam_order", "power_spread_db", "max_frequency_offset")
-_CLUSTERS = ("distance", "speed", "frame_interval")
+# The options that say what a frame is, what a model draws, how a file is read, and how a run goes.
+_OF_FRAMES = ["num_symbols", "num_pilots", "qam_order", "power_spread_db", "max_frequency_offset"]
+_OF_FRAMES += ["sequence_length", "frame_phase", "pitch", "grid_options"]
+OF_CLUSTERS = ("distance", "speed", "frame_interval")
+_ORDER = ("column_first", "bottom_up")
+_OF_FILE = ("variable", "axes", *_ORDER, "num_validation_frames", "num_test_frames")
+_OF_RUN = ("augment", "blend", "batch_size", "steps_per_epoch", "seed")
 _IN_WORDS = {
     "sequence_length": "Sequences of {} frames",
     "distance": "Sources {} m away",
@@ -34,8 +44,6 @@ _IN_WORDS = {
     "frame_interval": "Frames are {} s apart",
     "frame_phase": "Each frame has an unknown phase",
 }
-_ORDER = ("column_first", "bottom_up")
-_FILE = ("variable", "axes", *_ORDER, "num_validation_frames", "num_test_frames")
 # What makes a DMA's samples other than F applied to G, under unit noise.
 _EFFECTS = ("quality_factor", "group_index", "coupling", "responses", "arc", "table")
 
@@ -137,6 +145,7 @@ class FrameDataModule(lightning.LightningDataModule):
     bottom_up: bool = False
     seed: int = 0
 
+    @on_cpu()
     def __post_init__(self) -> None:
         super().__init__()
         check_limit("batch_size", self.batch_size, "batch")
@@ -149,42 +158,37 @@ class FrameDataModule(lightning.LightningDataModule):
             check_limit("sequence_length", self.sequence_length, "depth")
             if self.augment:
                 raise ValueError("augment is for single frames; turn it off for sequences")
-        with on_cpu():
-            array = self.array if isinstance(self.array, DMA | None) else read_dma(self.array)
-            examples = self._read(array)
-            given = self.channels if examples is None else RecordedChannels(examples.channels)
-            dma = self._geometry(array, given)
-            m, origin = self._response(dma, given)
-            if examples is not None and examples.effective:  # G holds an m already.
-                if "waveguide" in self.assumed:
-                    self.assumed.remove("waveguide")
-                    m = examples.waveguide
-                    origin = "unknown" if m is None else "the file's"
-                if examples.waveguide is None:
-                    examples = replace(examples, waveguide=m)
-                    origin = "unknown" if m is None else origin
-                H = _recorded.without_waveguide(examples.channels, examples.waveguide)
-                given = RecordedChannels(H)
-            self.dma = as_dma(dma, waveguide=m)
-            if m is not None and _gain_db(m) > _MOST_GAIN_DB:
-                raise ValueError(
-                    f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which "
-                    "would add to every nominal SNR; give one that is scaled to at most 0 dB"
-                )
-            self.shape, self.spacing = self.dma.shape, self.dma.spacing
-            if origin == "unknown":
-                m = torch.ones(self.dma.num_elements, dtype=torch.complex64)
-            scenario = self._scenario(self._source(given), m)
-            self.qam_order, self.num_symbols = scenario.constellation.order, scenario.num_symbols
-            self.description = self._describe(scenario, origin)
-            self.trained_for = TrainedFor(
-                shape=self.dma.shape,
-                waveguide=None if origin == "unknown" else m,
-                setting=self.description,
-                link=self._link(scenario, origin, examples is not None),
+
+        array = self.array if isinstance(self.array, DMA | None) else read_dma(self.array)
+        examples = self._read(array)
+        channels = self.channels if examples is None else RecordedChannels(examples.channels)
+        dma = self._geometry(array, channels)
+        m, origin = self._response(dma, channels, examples)
+        if examples is not None and examples.effective:  # G holds an m already.
+            if examples.waveguide is None:
+                examples = replace(examples, waveguide=m)
+            if examples.waveguide is None:
+                origin = "unknown"
+            channels = without_waveguide(examples.channels, examples.waveguide)
+        self.dma = as_dma(dma, waveguide=m)
+        if m is not None and _gain_db(m) > _MOST_GAIN_DB:
+            raise ValueError(
+                f"the waveguide response has a mean power of {_gain_db(m):+.1f} dB, which would "
+                "add to every nominal SNR; give one that is scaled to at most 0 dB"
             )
-            self._divide(scenario, examples)
-            self._settings = data_settings(self)
+        applied = torch.ones(dma.num_elements, dtype=torch.complex64) if origin == "unknown" else m
+        scenario = self._scenario(self._source(channels), applied)
+        self.shape, self.spacing = dma.shape, dma.spacing
+        self.qam_order, self.num_symbols = scenario.constellation.order, scenario.num_symbols
+
+        self.description = self._describe(scenario, origin)
+        link = self._link(scenario, origin, from_file=examples is not None)
+        stated = {name: value for name, value in link.items() if value is not None}
+        self.trained_for = TrainedFor(
+            shape=dma.shape, waveguide=m, setting=self.description, link=stated
+        )
+        self._divide(scenario, examples)
+        self._settings = link | self._fingerprints(self.validation_scenario)
 
     @property
     def hardware(self) -> DMA | None:
@@ -195,7 +199,7 @@ class FrameDataModule(lightning.LightningDataModule):
         return None if ideal and self.array is None else dma
 
     def _read(self, array: DMA | None) -> Examples | None:
-        if isinstance(self.channels, ChannelSource) or self.channels in _MODELS:
+        if isinstance(self.channels, ChannelSource) or self.channels in MODELS:
             return None
         if not isinstance(self.channels, str | os.PathLike):
             raise TypeError(
@@ -229,20 +233,22 @@ class FrameDataModule(lightning.LightningDataModule):
             raise ValueError(f"the array has {dma.num_chains} chain(s), not {self.num_chains}")
         return dma.replace(num_chains=self.num_chains)
 
-    def _response(self, dma: DMA, channels: Any) -> tuple[torch.Tensor | None, str]:
+    def _response(
+        self, dma: DMA, channels: Any, examples: Examples | None
+    ) -> tuple[torch.Tensor | None, str]:
         """The waveguide's m, or None for a random one in each frame, and where it comes from."""
         m, own = self.waveguide, dma.waveguide
         if self.pitch is not None:
-            if not isinstance(m, str | None) or m not in (None, "nominal"):
-                raise ValueError(
-                    "pitch describes the nominal waveguide, and cannot go with another"
-                )
+            if m not in (None, "nominal"):
+                raise ValueError("pitch describes the nominal waveguide; leave out waveguide")
             m = "nominal"
         if m is None:
             own = getattr(channels, "waveguide", None) if own is None else own
             if own is not None or self.array is not None:
                 own = torch.ones(dma.num_elements) if own is None else own.detach()
                 return own.to("cpu", torch.complex64), "the array's"
+            if examples is not None and examples.effective:
+                return examples.waveguide, "the file's"
             self.assumed.add("waveguide")
             m = "random" if channels == "iid" or isinstance(channels, IIDChannels) else "nominal"
         if isinstance(m, list | tuple):
@@ -260,7 +266,7 @@ class FrameDataModule(lightning.LightningDataModule):
         return None, "random"
 
     def _source(self, channels: Any) -> ChannelSource:
-        options = {name: getattr(self, name) for name in _CLUSTERS}
+        options = {name: getattr(self, name) for name in OF_CLUSTERS}
         options = {name: value for name, value in options.items() if value is not None}
         if options and channels != "clustered":
             raise ValueError(
@@ -337,20 +343,37 @@ class FrameDataModule(lightning.LightningDataModule):
         return "\n".join([*lines, f"{spacing}, at {dma.carrier_frequency / 1e9:g} GHz"])
 
     def _link(self, scenario: Scenario, origin: str, from_file: bool) -> dict[str, Any]:
-        """The options that make these frames again, as plain values. No object is among them."""
-        names = [*_FRAME, *_CLUSTERS, "sequence_length", "frame_phase", "pitch", "grid_options"]
-        link = {name: getattr(self, name) for name in (*names, *(_FILE if from_file else ()))}
+        """The options that make these frames again, as plain values. An object gives None."""
+        link = {name: getattr(self, name) for name in (*_OF_FRAMES, *OF_CLUSTERS)}
+        link["channels"] = self.channels if self.channels in MODELS else None
+        if from_file:
+            link["channels"] = os.path.abspath(str(self.channels))
+            link |= {name: getattr(self, name) for name in _OF_FILE}
         for name in ("shape", "spacing", "carrier_frequency", "num_chains"):
             link[name] = getattr(self.dma, name)
         link["num_subcarriers"] = scenario.channels.num_subcarriers
-        if isinstance(self.channels, str | os.PathLike):
-            link["channels"] = os.path.abspath(self.channels) if from_file else self.channels
         if scenario.grid is not None and not isinstance(self.grid, ResourceGrid):
             link |= {"grid": self.grid or "block", "num_users": scenario.num_users}
         link["waveguide"] = {"random": "random", "the nominal": "nominal"}.get(origin)
         if scenario.waveguide is not None and origin in ("a given", "the array's"):
-            link["waveguide"] = torch.view_as_real(scenario.waveguide).tolist()
-        return {name: plain(value) for name, value in link.items() if value is not None}
+            link["waveguide"] = torch.view_as_real(scenario.waveguide)
+        return plain(link)
+
+    def _fingerprints(self, scenario: Scenario) -> dict[str, Any]:
+        """What a resumed run must share beyond the link. A file may move, but not change."""
+        m, source, band = scenario.waveguide, scenario.channels, self.dma.frequencies
+        seen = 0 if self.trained_for.frames is None else int(self.trained_for.frames.sum())
+        found = {name: plain(getattr(self, name)) for name in _OF_RUN} | {
+            "channels": f"{type(source).__name__} {seen % 2**32:08x}",
+            "waveguide": "random" if m is None else f"{int(frame_hashes(m[None, None])):x}",
+            "waveguide gain": m if m is None else m.abs().mean().cpu(),
+            "frequencies": band if band is None else band - self.dma.carrier_frequency,
+            "num_validation_frames": self._num_validation,
+        }
+        for name, value in getattr(source, "__dict__", {}).items():
+            if isinstance(value, int | float | str | tuple | None):
+                found[f"channels.{name.lstrip('_')}"] = str(value)
+        return found
 
     def _divide(self, scenario: Scenario, examples: Examples | None) -> None:
         """Make the three parts. A model serves all of them, by separate streams."""
@@ -358,47 +381,43 @@ class FrameDataModule(lightning.LightningDataModule):
         self.test_scenario: Scenario | None = scenario
         if isinstance(scenario.channels, RecordedChannels):
             H = scenario.channels.channels
-            sizes = self.num_validation_frames, self.num_test_frames
             if (self.sequence_length or 0) > (scenario.channels.sequence_length or 0):
                 raise ValueError(
                     f"sequence_length is {self.sequence_length}, and the channels (sequences, "
                     f"frames, K, N) have the shape {tuple(H.shape)}"
                 )
-            (training, validation, test), words = _recorded.split(H, *sizes)
-            self._num_validation, seen = len(validation), torch.cat([training, validation])
+            parts, words = split(H, self.num_validation_frames, self.num_test_frames)
+            self._num_validation, seen = len(parts[1]), torch.cat(parts[:2])
             self.description += f"\n{words}"
-            hashes = _recorded.frame_hashes(H[seen].flatten(0, -3)).unique()
+            hashes = frame_hashes(H[seen].flatten(0, -3)).unique()
             self.trained_for = replace(self.trained_for, frames=hashes)
             if examples is not None and examples.estimated:
-                if (G := _recorded.denoised(examples, training, seen)) is not None:
-                    H = H.index_copy(0, seen, _recorded.without_waveguide(G, examples.waveguide))
-                self.description += f"\n{_recorded.describe_noise(examples, removed=G is not None)}"
-
-            def part(index: torch.Tensor) -> Scenario:
-                return replace(scenario, channels=RecordedChannels(H[index], normalize=False))
-
-            self.training_scenario, self.validation_scenario = part(training), part(validation)
-            self.test_scenario = part(test) if len(test) else None
+                H, words = denoised(H, examples, parts[0], seen)
+                self.description += f"\n{words}"
+            self.training_scenario, self.validation_scenario, *test = (
+                replace(scenario, channels=RecordedChannels(H[index], normalize=False))
+                for index in parts
+                if len(index)
+            )
+            self.test_scenario = test[0] if test else None
         if self.augment:
             mirror = scenario.waveguide is None or self.trained_for.waveguide is not None
-            source = _recorded.AugmentedChannels(
+            source = AugmentedChannels(
                 self.training_scenario.channels, self.dma.shape, blend=self.blend, mirror=mirror
             )
             self.training_scenario = replace(scenario, channels=source)
 
+    @on_cpu()
     def example_channels(self) -> torch.Tensor:
         """Effective channels G `(frames, K, N)` from the training part, to fit a prior to."""
         training, generator = self.training_scenario, generator_for(self.seed, Stream.SET_UP)
         source, m = training.channels, training.waveguide
         scenario = Scenario(channels=source, waveguide=m, random_waveguide=m is None)
-        with on_cpu():
-            if isinstance(source, RecordedChannels):
-                frames = scenario.frames_for(source.channels.flatten(0, -3), generator=generator)
-            else:
-                size = source.num_subcarriers * source.num_elements
-                frames = scenario.draw(
-                    max(min(_EXAMPLES, 2**24 // size), 1024), generator=generator
-                )
+        if isinstance(source, RecordedChannels):
+            frames = scenario.frames_for(source.channels.flatten(0, -3), generator=generator)
+        else:
+            count = min(_EXAMPLES, 2**24 // (source.num_subcarriers * source.num_elements))
+            frames = scenario.draw(max(count, 1024), generator=generator)
         return frames.effective_channel
 
     def train_dataloader(self) -> TrainingBatches:
@@ -407,14 +426,13 @@ class FrameDataModule(lightning.LightningDataModule):
 
     def val_dataloader(self) -> HeldOutBatches:
         """The same frames every time, each on exactly one rank; spare ranks get empty batches."""
-        scenario = self.validation_scenario
-        return HeldOutBatches(self, scenario, Stream.VALIDATION_FRAMES, self._num_validation)
+        return HeldOutBatches(self, self.validation_scenario, Stream.VALIDATION_FRAMES)
 
     def test_dataloader(self) -> HeldOutBatches:
         """Likewise the test frames; of a channel model, as many as for validation."""
         if (scenario := self.test_scenario) is None:
             raise ValueError("there are no test frames, because num_test_frames is 0")
-        return HeldOutBatches(self, scenario, Stream.TEST_FRAMES, self._num_validation)
+        return HeldOutBatches(self, scenario, Stream.TEST_FRAMES)
 
     def state_dict(self) -> dict[str, Any]:
         return dict(self._settings)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,20 +18,18 @@ from dmatorch.files import (
     load_receiver,
     receiver_record,
     restore_receiver,
-    stored_trained_for,
     upgrade_checkpoint,
 )
-from dmatorch.receivers import DMAParafacReceiver, Estimate, OFDMReceiver, Receiver
+from dmatorch.receivers import DMAParafacReceiver, Estimate, OFDMReceiver
 from dmatorch.receivers.priors import TrainedFor
-from dmatorch.training import _recipe, _resume
-from dmatorch.training._batches import each_batch, running
+from dmatorch.training import _matching, _resume
+from dmatorch.training._batches import each_batch, is_running
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._objective import Objective
 from dmatorch.training._recipe import NEW, Recipe
 
 _PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 _CLIP = 4.0  # One badly faded frame can give a huge gradient.
-_TRAINER_KEY = "dmatorch_trainer"
 
 
 class ReceiverModule(lightning.LightningModule):
@@ -54,19 +52,16 @@ class ReceiverModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         recipe = Recipe(**options)
-        self._stated, self._from_file = set(options), isinstance(receiver, str | os.PathLike)
         settings = _resume.plain(asdict(recipe))
-        if isinstance(receiver, str | os.PathLike):
-            receiver = load_receiver(receiver)
-        if isinstance(receiver, Receiver):
-            recipe._check_unused(receiver, self._stated)
-            self.receiver: Any = receiver
+        self._stated, self._from_file = set(options), isinstance(receiver, str | os.PathLike)
+        self._process = os.getpid()
+        if receiver is not None:
+            self.receiver: Any = (
+                load_receiver(receiver) if isinstance(receiver, str | os.PathLike) else receiver
+            )
+            recipe._check_unused(self.receiver, self._stated)
             settings = {name: value for name, value in settings.items() if name not in NEW}
-        elif receiver is not None:
-            kind = type(receiver).__name__
-            raise TypeError(f"receiver must be a DMAParafacReceiver or OFDMReceiver, got {kind}")
         self.save_hyperparameters(settings)
-        self._totals, self._process, self._hands_back = torch.zeros(0), os.getpid(), False
 
     @property
     def recipe(self) -> Recipe:
@@ -74,40 +69,28 @@ class ReceiverModule(lightning.LightningModule):
         return Recipe(**self.hparams)
 
     def setup(self, stage: str) -> None:
-        trainer = self.trainer
+        trainer: Any = self.trainer
         if trainer.precision not in _PRECISIONS:
             raise ValueError(
                 f"precision {trainer.precision!r} would corrupt complex state; "
                 f"use one of {', '.join(_PRECISIONS)}"
             )
-        data = trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, FrameDataModule):
-            data = None
-            if not hasattr(self, "receiver"):
+        data = trainer.datamodule if isinstance(trainer.datamodule, FrameDataModule) else None
+        if not hasattr(self, "receiver"):
+            if data is None:
                 raise ValueError("give ReceiverModule a receiver, or fit it on a FrameDataModule")
-        else:
-            self._set_up_for(data, stage)
+            shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
+            self.receiver = self.recipe.build(data, progress=shown)
+        if data is not None:
+            _matching.match(self.receiver, data, from_file=self._from_file)
+            if stage != "fit" or trainer.limit_val_batches:
+                _matching.check_held_out(self.receiver, data)
+            if stage == "fit":
+                _matching.adapt(self.receiver, data, self.recipe)
         self._objective = Objective(self.receiver, self.recipe, data)
 
     def teardown(self, stage: str) -> None:
         del self._objective  # Its closures could not be sent to a spawned process.
-
-    def _set_up_for(self, data: FrameDataModule, stage: str) -> None:
-        trainer, recipe = self.trainer, self.recipe
-        if not hasattr(self, "receiver"):
-            shown = trainer.is_global_zero and trainer.progress_bar_callback is not None
-            self.receiver = recipe._build(data, progress=shown)
-        _recipe.match(self.receiver, data, from_file=self._from_file)
-        if stage != "fit" or trainer.limit_val_batches:
-            _recipe.check_held_out(self.receiver, data)
-        if stage == "fit":
-            prior = self.receiver.prior
-            trainable = prior is not None and bool(list(prior.parameters()))
-            _recipe.adapt(self.receiver, data, learns=trainable and recipe.prior_learning_rate > 0)
-            link = (data.trained_for.link or {}) | {"phase_error": recipe.phase_error}
-            if recipe.code_rate is not None:
-                link["code_rate"] = recipe.code_rate
-            _recipe.remember(self.receiver, replace(data.trained_for, link=link))
 
     def forward(self, y: torch.Tensor, *pilots: torch.Tensor, **options: Any) -> Estimate:
         return self.receiver(y, *pilots, **options)
@@ -116,7 +99,7 @@ class ReceiverModule(lightning.LightningModule):
         # A trainer keeps an earlier run's data module, and a subclass may have other loaders.
         data, loader = self.trainer.datamodule, self.trainer.train_dataloader  # type: ignore[attr-defined]
         if getattr(loader, "scenario", None) is not getattr(data, "training_scenario", False):
-            _recipe.remember(self.receiver, TrainedFor(unrecorded=True))
+            self.receiver.trained_for = replace(self.receiver.trained_for, unrecorded=True)
         # A finished run's checkpoint holds the rate 0, and this run may be longer.
         if isinstance(schedule := self.lr_schedulers(), LambdaLR):
             share = schedule.lr_lambdas[0](schedule.last_epoch)
@@ -136,41 +119,23 @@ class ReceiverModule(lightning.LightningModule):
         # Lightning's tuner needs a positive loss: this is the rms error, with the gradient in dB.
         return loss - loss.detach() + 10 ** (loss.detach() / 20)
 
-    def on_train_end(self) -> None:
-        # A spawned process sends its state_dict home, and nothing else.
-        spawned = self.trainer.strategy.launcher is not None and self._process != os.getpid()
-        self._hands_back = spawned
-
     def on_validation_epoch_start(self) -> None:
-        self._totals = self._objective.no_totals()
+        self._objective.totals.zero_()
 
     def validation_step(self, batch: Any, batch_index: int, dataloader_idx: int = 0) -> None:
         index = batch_index * self.trainer.world_size + self.global_rank
         stream = Stream.TEST_NOISE if self.trainer.testing else Stream.VALIDATION_NOISE
-        for frames in each_batch(batch):
-            noise = generator_for(self.hparams["seed"], stream, index)
-            self._totals += self._objective.totals(frames, noise)
+        for part in each_batch(batch):
+            self._objective.validate(part, generator_for(self.hparams["seed"], stream, index))
 
     def on_validation_epoch_end(self) -> None:
         part, shown = "test" if self.trainer.testing else "val", self._objective.name
-        for name, value in self._scores().items():
+        for name, value in self._objective.scores(self.trainer).items():
             self.log(f"{part}_{name}", value, prog_bar=name == shown, sync_dist=True)
 
     on_test_epoch_start = on_validation_epoch_start
     test_step = validation_step
     on_test_epoch_end = on_validation_epoch_end
-
-    def _scores(self) -> dict[str, torch.Tensor]:
-        totals = self.trainer.strategy.reduce(self._totals.to(self.device), reduce_op="sum")
-        return self._objective.scores(totals)
-
-    @torch.no_grad()
-    def _validate(self, batches: Iterable[Any]) -> dict[str, torch.Tensor]:
-        """The validation scores now, outside Lightning's loop."""
-        self.eval().on_validation_epoch_start()
-        for index, batch in enumerate(batches):
-            self.validation_step(batch, index)
-        return self.train()._scores()
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         """The prior learns at its own rate, and all else at that of F. The hardware stays."""
@@ -200,7 +165,8 @@ class ReceiverModule(lightning.LightningModule):
         schedule = LambdaLR(optimizer, lambda step: _share(step, total))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+    def configure_gradient_clipping(self, optimizer: Any, *_: Any, **__: Any) -> None:
+        """Lightning's own refuses complex values, and fused optimisers under mixed precision."""
         limit = _CLIP if self.trainer.gradient_clip_val is None else self.trainer.gradient_clip_val
         parameters = [value for group in optimizer.param_groups for value in group["params"]]
         if limit > 0 and self.trainer.gradient_clip_algorithm == "value":
@@ -209,12 +175,9 @@ class ReceiverModule(lightning.LightningModule):
         elif limit > 0:
             torch.nn.utils.clip_grad_norm_(parameters, limit)
 
-    def configure_gradient_clipping(self, *_: Any, **__: Any) -> None:
-        """Done above: Lightning's own refuses fused optimisers under mixed precision."""
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[CHECKPOINT_KEY] = receiver_record(self.receiver)
-        checkpoint[_TRAINER_KEY] = _resume.trainer_settings(self.trainer)
+        checkpoint[_resume.TRAINER_KEY] = _resume.trainer_settings(self.trainer)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         upgrade_checkpoint(checkpoint)
@@ -222,40 +185,27 @@ class ReceiverModule(lightning.LightningModule):
         if not hasattr(self, "receiver"):
             self.receiver = restore_receiver(record, "the checkpoint")
         elif record is not None:
-            stored = stored_trained_for(record)
-            if running(self._trainer) is not None and self.trainer.state.fn == "fit":
-                self._resume(checkpoint)
+            stored = TrainedFor(**record["trained_for"])
+            if is_running(self._trainer) and self.trainer.state.fn == "fit":
+                _resume.resume(self, checkpoint)
                 stored = stored.including(self.receiver.trained_for)
             self.receiver.trained_for = stored
 
-    def _resume(self, checkpoint: dict[str, Any]) -> None:
-        record, given = checkpoint[CHECKPOINT_KEY], "prior" not in self.hparams
-        saved = {"loss": "nmse", "code_rate": None} | checkpoint.get("hyper_parameters", {})
-        saved.pop("rank_one", None)  # The record says what it came to.
-        if not given and "rank_one" not in self._stated and "rank_one" in record:
-            self.receiver.rank_one = self.hparams["rank_one"] = record["rank_one"]
-        _resume.check_same_run("model", saved, self.hparams)
-        _resume.check_same_receiver(record, self.receiver, given=given)
-        settings = _resume.trainer_settings(self.trainer)
-        _resume.check_same_run("trainer", checkpoint.get(_TRAINER_KEY, {}), settings)
-        if "loops" in checkpoint:
-            _resume.reopen_epoch(checkpoint, self.trainer.accumulate_grad_batches)
-
     def state_dict(self, *arguments: Any, **options: Any) -> Any:
         state = super().state_dict(*arguments, **options)
-        if self._hands_back and running(self._trainer) is None:
+        # A spawned process that has finished sends its state_dict home, and nothing else.
+        spawned = self._process != os.getpid() and self._trainer and self.trainer.strategy.launcher
+        if spawned and not is_running(self.trainer):
             state[CHECKPOINT_KEY] = receiver_record(self.receiver)
         return state
 
-    def load_state_dict(
-        self, state_dict: Mapping[str, Any], *arguments: Any, **options: Any
-    ) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Any], *others: Any, **options: Any) -> Any:
         if CHECKPOINT_KEY in state_dict:
             self.on_load_checkpoint(state_dict := dict(state_dict))
             del state_dict[CHECKPOINT_KEY]
             if isinstance(data := getattr(self._trainer, "datamodule", None), FrameDataModule):
-                _recipe.match(self.receiver, data, from_file=self._from_file)
-        return super().load_state_dict(state_dict, *arguments, **options)
+                _matching.match(self.receiver, data, from_file=self._from_file)
+        return super().load_state_dict(state_dict, *others, **options)
 
 
 def _share(step: int, total: float) -> float:

@@ -1,16 +1,16 @@
 """What training minimises and validation reports: metrics of the link, over a range of SNRs."""
 
 import math
-from collections.abc import Collection
 from typing import Any
 
+import lightning
 import torch
 
 from dmatorch.analysis import METRICS, Metric, path_bound, run_link
 from dmatorch.analysis.beamforming import rate_metrics
 from dmatorch.receivers import OFDMReceiver
 from dmatorch.system import LDPCCode, Paths, nominal_noise_variance
-from dmatorch.training._batches import Batch, Sequences, num_pilots_of
+from dmatorch.training._batches import num_pilots_of
 from dmatorch.training._data import FrameDataModule
 from dmatorch.training._recipe import LOSSES, Recipe
 
@@ -21,19 +21,19 @@ _SECTOR = math.radians(60), math.radians(15)  # Users to locate lie within ± th
 class Objective:
     """A receiver's metrics on frames that are sent through its own weights.
 
+    A batch is a list of instants, of which the later half counts.
+
     Attributes:
         name: that of the metric which is the loss.
         sign: −1 if more of it is better, and otherwise 1.
-        names: those of all the metrics that validation reports.
-        levels: the SNRs at which it does.
+        totals: at each SNR of the validation, its frames, the invalid ones, and each metric's sum.
     """
 
     def __init__(self, receiver: Any, recipe: Recipe, data: FrameDataModule | None) -> None:
         self.receiver, self.recipe, self.data = receiver, recipe, data
-        self.name, self._code = LOSSES[recipe.loss], None
+        self.name, self._words = LOSSES[recipe.loss]
         self.sign = -1 if recipe.loss == "rate" else 1
-        self.levels = torch.linspace(*recipe.snr_db, _SNR_BANDS, device="cpu").unique().tolist()
-        self._metrics = {"nmse_db": METRICS["nmse_db"]}
+        self._code, self._metrics = None, {"nmse_db": METRICS["nmse_db"]}
         if isinstance(receiver, OFDMReceiver):
             self._metrics["cross_entropy"] = METRICS["lost_bits"]
         elif recipe.loss == "bits" or recipe.code_rate is not None:
@@ -48,11 +48,14 @@ class Objective:
             raise ValueError("the loss 'position' needs the users' distances; set data.distance")
         if recipe.choose_states and (data is None or data.sequence_length is None):
             raise ValueError("states are chosen from frame to frame; set data.sequence_length")
-        self.names = list(dict.fromkeys([*self._metrics, self.name]))
+        self._names = list(dict.fromkeys([*self._metrics, self.name]))
+        self._levels = torch.linspace(*recipe.snr_db, _SNR_BANDS, device="cpu").unique().tolist()
+        size = len(self._levels), 2 + len(self._names)
+        self.totals = torch.zeros(size, dtype=torch.float64, device="cpu")
 
-    def loss(self, batch: Batch, generator: torch.Generator) -> torch.Tensor:
+    def loss(self, batch: list[Any], generator: torch.Generator) -> torch.Tensor:
         """The metric's mean. That of a power is taken in dB over bands, or the lowest SNR rules."""
-        (low, high), B = self.recipe.snr_db, len(_instants(batch)[0].channel)
+        (low, high), B = self.recipe.snr_db, len(batch[0].channel)
         spread = torch.arange(B, device="cpu") + torch.rand(B, generator=generator, device="cpu")
         found, valid = self._run(batch, low + (high - low) * (spread / B), generator, [self.name])
         values = torch.where(valid, found[self.name], 0)
@@ -65,44 +68,44 @@ class Objective:
         levels = torch.where(sums > 0, sums / counts.clamp_min(1), 1).log10()
         return 10 * levels.sum() / (counts > 0).sum().clamp_min(1)
 
-    def no_totals(self) -> torch.Tensor:
-        """`totals` of no frames."""
-        return torch.zeros(2 + len(self.names), len(self.levels), dtype=torch.float64, device="cpu")
-
-    def totals(self, batch: Batch, generator: torch.Generator) -> torch.Tensor:
-        """At each level, with the same noise: the frames, the invalid ones, and each metric."""
-        columns, start = [], generator.get_state()
-        for level in self.levels:
-            values, valid = self._run(batch, level, generator.set_state(start), self.names)
+    @torch.no_grad()
+    def validate(self, batch: list[Any], generator: torch.Generator) -> None:
+        """Add to the `totals`, with the same noise at each SNR."""
+        start = generator.get_state()
+        for totals, level in zip(self.totals, self._levels, strict=True):
+            values, valid = self._run(batch, level, generator.set_state(start), self._names)
             values["nmse_db"] = values["nmse_db"].nan_to_num(1.0)
-            rows = torch.ones_like(valid), ~valid, *(values[name] for name in self.names)
-            columns.append(torch.stack([row.cpu().double().sum() for row in rows]))
-        return torch.stack(columns, 1)
+            rows = torch.ones_like(valid), ~valid, *(values[name] for name in self._names)
+            totals += torch.stack([row.cpu().double().sum() for row in rows])
 
-    def scores(self, totals: torch.Tensor) -> dict[str, torch.Tensor]:
-        """Each metric's mean at each level, and over the levels, from summed `totals`."""
-        count, invalid, *sums = totals
+    def scores(self, trainer: lightning.Trainer) -> dict[str, torch.Tensor]:
+        """Each metric's mean at each SNR and over the SNRs, from the `totals` of all ranks."""
+        own = self.totals.to(trainer.strategy.root_device, copy=True)
+        count, invalid, *sums = trainer.strategy.reduce(own, reduce_op="sum").T
         scores = {"frames": count[0], "invalid": invalid.sum()}
-        for name, total in zip(self.names, sums, strict=True):
+        for name, total in zip(self._names, sums, strict=True):
             means = 10 * (total / count).log10() if name.endswith("_db") else total / count
             scores[name] = means.mean()
-            scores |= {f"{name}_at_{at:g}": v for at, v in zip(self.levels, means, strict=True)}
+            scores |= {f"{name}_at_{at:g}": v for at, v in zip(self._levels, means, strict=True)}
         return scores
 
+    def in_words(self, least: float) -> str:
+        """The loss whose signed value is `least`."""
+        return self._words.format(self.sign * least)
+
     def _run(
-        self, batch: Batch, snr_db: Any, generator: torch.Generator, names: Collection[str]
+        self, batch: list[Any], snr_db: Any, generator: torch.Generator, names: list[str]
     ) -> tuple[dict[str, torch.Tensor], torch.Tensor]:
-        """The named metrics and `valid`, each `(B, frames)`. A sequence's later half counts."""
-        instants, values, valid = _instants(batch), {}, None
-        later = slice(len(instants) // 2, None)
+        """The named metrics and `valid`, each `(B, frames)`."""
+        values, valid, later = {}, None, slice(len(batch) // 2, None)
         if metrics := {name: self._metrics[name] for name in names if name in self._metrics}:
             outcome = run_link(
                 self.receiver,
-                instants,
+                batch,
                 snr_db,
                 metrics=metrics,
                 training_matrix="chosen" if self.recipe.choose_states else None,
-                num_pilots=num_pilots_of(instants[0]),
+                num_pilots=num_pilots_of(batch[0]),
                 code=self._code,
                 decoder=self._code,
                 generator=generator,
@@ -111,7 +114,7 @@ class Objective:
             values = {name: value[:, later] for name, value in outcome.values.items()}
             valid = outcome.valid[:, later]
         if "position_bound" in names:
-            size = len(instants[0].channel), len(instants[later])
+            size = len(batch[0].channel), len(batch[later])
             values["position_bound"] = self._position_bound(size, snr_db, generator)
         finite = torch.stack([value.isfinite() for value in values.values()]).all(0)
         return values, finite if valid is None else valid & finite
@@ -135,9 +138,8 @@ class Objective:
         self, size: tuple[int, int], snr_db: Any, generator: torch.Generator
     ) -> torch.Tensor:
         """The Cramér-Rao bound in dB(m²) on the places of new users in line of sight."""
-        data, sensing = self.data, self.receiver.sensing
-        assert data is not None
-        assert data.distance is not None
+        data: Any = self.data
+        sensing = self.receiver.sensing
         dma, scenario, (near, far) = data.dma, data.training_scenario, data.distance
         draws = torch.rand(3, *size, 1, generator=generator, device="cpu").to(sensing.weights.real)
         users = Paths(
@@ -155,7 +157,3 @@ class Objective:
         if not bound.isfinite().all():
             raise ValueError("this array is too small to tell a user's distance, whatever F is")
         return 10 * bound.log10().to(draws)
-
-
-def _instants(batch: Batch) -> list[Any]:
-    return batch.instants if isinstance(batch, Sequences) else [batch]

@@ -13,7 +13,7 @@ from dmatorch._core.repeats import repeat_groups
 from dmatorch.files import Examples
 from dmatorch.receivers import DMAParafacReceiver, Receiver
 from dmatorch.receivers.priors import MixturePrior
-from dmatorch.system.channels import ChannelSource
+from dmatorch.system.channels import ChannelSource, RecordedChannels
 
 _HELD_OUT = 2000
 _TILT = 0.05  # rad per element: about one degree at half-wavelength spacing.
@@ -90,29 +90,32 @@ def unseen(receiver: Receiver, channels: torch.Tensor) -> torch.Tensor:
     return channels[~known.any(1).to(channels.device)]
 
 
-def without_waveguide(G: torch.Tensor, m: torch.Tensor | None) -> torch.Tensor:
-    """H at unit power, with 0 behind a dead element; G itself if m is not known."""
+def without_waveguide(G: torch.Tensor, m: torch.Tensor | None) -> RecordedChannels:
+    """H, with 0 behind a dead element; G itself if m is not known."""
     if m is not None and m.shape != G.shape[-1:]:
         raise ValueError(f"waveguide must have shape ({G.shape[-1]},), got {tuple(m.shape)}")
-    return unit_power(G if m is None else torch.where(m != 0, G / m.to(G), 0)).to(torch.complex64)
+    return RecordedChannels(G if m is None else torch.where(m != 0, G / m.to(G), 0))
 
 
 @torch.no_grad()
 def denoised(
-    examples: Examples, training: torch.Tensor, wanted: torch.Tensor
-) -> torch.Tensor | None:
-    """The posterior means of the `wanted` frames, under a mixture of the `training` frames.
+    H: torch.Tensor, examples: Examples, training: torch.Tensor, wanted: torch.Tensor
+) -> tuple[torch.Tensor, str]:
+    """The estimated `examples`' H with posterior means for the `wanted` frames, and that in words.
 
-    Whatever is trained on noisy channels learns the noise as part of them. The mixture allows
-    for each frame's predicted error. None if that is unknown or negligible, or if the frames are
-    too few or too large to tell it from the channel.
+    Whatever is trained on noisy channels learns the noise as part of them. A mixture of the
+    `training` frames allows for each frame's predicted error. Nothing changes if that is unknown
+    or negligible, or if the frames are too few or too large to tell it from the channel.
     """
     G, nmse, (_, K, N) = examples.channels, examples.nmse, examples.channels.shape
-    if nmse is None or nmse.mean() < _NEGLIGIBLE_NMSE:
-        return None
+    words = "The channels are estimates"
+    caveat = "errors are measured against them, not against the truth"
+    if nmse is not None:
+        words += f" with a predicted NMSE of {10 * math.log10(nmse.mean() + 1e-30):.1f} dB"
     count = min(_COMPONENTS, len(training) // _FRAMES_PER_COMPONENT, _MOST_VALUES // (K * N * N))
-    if count == 0 or len(training) < 2 * N or K * K > _MOST_VALUES:
-        return None
+    possible = count > 0 and len(training) >= 2 * N and K * K <= _MOST_VALUES
+    if nmse is None or nmse.mean() < _NEGLIGIBLE_NMSE or not possible:
+        return H, f"{words}, used as they are; {caveat}"
     G = unit_power(G).to(torch.complex64)
     # An N × N matrix under which least squares errs as in the capture, on average over k.
     errors = torch.eye(N, dtype=torch.complex128)
@@ -132,16 +135,9 @@ def denoised(
         y, share = (G[index] @ F.mT).unsqueeze(-2), nmse[index] / (1 + nmse[index])
         estimate = receiver(y, F.new_ones(1), noise_variance=share)
         means.append(estimate.effective_channel.where(estimate.valid[:, None, None], G[index]))
-    return torch.cat(means)
-
-
-def describe_noise(examples: Examples, *, removed: bool) -> str:
-    """What the noise of estimated channels means for the errors that training reports."""
-    text = "The channels are estimates"
-    if examples.nmse is not None:
-        text += f" with a predicted NMSE of {10 * math.log10(examples.nmse.mean() + 1e-30):.1f} dB"
-    text += ", denoised for training and validation" if removed else ", used as they are"
-    return f"{text}; errors are measured against them, not against the truth"
+    clean = without_waveguide(torch.cat(means), examples.waveguide).channels
+    words += ", denoised for training and validation"
+    return H.index_copy(0, wanted, clean), f"{words}; {caveat}"
 
 
 class AugmentedChannels:

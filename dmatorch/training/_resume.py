@@ -8,29 +8,19 @@ import lightning
 import numpy as np
 import torch
 
-from dmatorch.files import receiver_record
-from dmatorch.receivers import Receiver
-from dmatorch.training._recorded import frame_hashes
+from dmatorch.files import CHECKPOINT_KEY, receiver_record
 
+TRAINER_KEY = "dmatorch_trainer"
 # What decides the steps of a run and its validation score, but for the run's length.
-_TRAINER = (
-    "accumulate_grad_batches",
-    "world_size",
-    "precision",
-    "gradient_clip_val",
-    "gradient_clip_algorithm",
-    "limit_train_batches",
-    "limit_val_batches",
-)
-_DATA = (
-    *("shape", "spacing", "num_symbols", "num_pilots", "qam_order", "power_spread_db"),
-    *("max_frequency_offset", "distance", "speed", "frame_interval", "sequence_length"),
-    *("frame_phase", "augment", "blend", "batch_size", "steps_per_epoch", "seed"),
-)
-_IN_EVERY_DUMP = [
-    *{"num_states": 32, "num_iterations": 2, "rank_one": True}.items(),
-    *{"decisions": False, "prior": None}.items(),
-]
+_TRAINER = ["accumulate_grad_batches", "limit_train_batches", "limit_val_batches", "world_size"]
+_TRAINER += ["precision", "gradient_clip_val", "gradient_clip_algorithm"]
+_IN_EVERY_DUMP = {
+    "num_states": 32,
+    "num_iterations": 2,
+    "rank_one": True,
+    "decisions": False,
+    "prior": None,
+}
 
 
 def trainer_settings(trainer: lightning.Trainer) -> dict[str, Any]:
@@ -38,25 +28,27 @@ def trainer_settings(trainer: lightning.Trainer) -> dict[str, Any]:
     return {name: str(plain(getattr(trainer, name))) for name in _TRAINER}  # 1 is not 1.0.
 
 
-def data_settings(data: Any) -> dict[str, Any]:
-    """Those of a `FrameDataModule`. A file of channels may move, but not change."""
-    scenario, dma, frames = data.validation_scenario, data.dma, data.trained_for.frames
-    m, source = scenario.waveguide, scenario.channels
-    seen = 0 if frames is None else int(frames.sum())
-    settings = {
-        "channels": f"{type(source).__name__} {seen % 2**32:08x}",
-        **{name: plain(getattr(data, name)) for name in _DATA},
-        "waveguide": "random" if m is None else f"{int(frame_hashes(m[None, None])):x}",
-        "waveguide gain": m if m is None else m.abs().mean().cpu(),
-        "carrier_frequency": dma.carrier_frequency,
-        "frequencies": None if dma.frequencies is None else dma.frequencies - dma.carrier_frequency,
-        "num_subcarriers": source.num_subcarriers,
-        "num_validation_frames": data._num_validation,
-    }
-    for name, value in getattr(source, "__dict__", {}).items():
-        if isinstance(value, int | float | str | tuple | None):
-            settings[f"channels.{name.lstrip('_')}"] = str(value)
-    return settings
+def resume(module: Any, checkpoint: dict[str, Any]) -> None:
+    """Refuse a checkpoint of another run than the `ReceiverModule`'s, and prepare it for that."""
+    record, given = checkpoint[CHECKPOINT_KEY], "prior" not in module.hparams
+    saved = {"loss": "nmse", "code_rate": None} | checkpoint.get("hyper_parameters", {})
+    saved.pop("rank_one", None)  # The record says what it came to.
+    if not given and "rank_one" not in module._stated and "rank_one" in record:
+        module.receiver.rank_one = module.hparams["rank_one"] = record["rank_one"]
+    check_same_run("model", saved, module.hparams)
+
+    current, fixed = (
+        receiver_record(module.receiver),
+        ["beamformer.table_pairs", "beamformer.pairs"],
+    )
+    # A new prior is made from the same recipe again, perhaps by a later release.
+    if given and current["prior"] is not None and current["prior"]["kind"] != "custom":
+        fixed += [name for name, _ in module.receiver.prior.named_buffers("prior")]
+    check_same_run("model.receiver", *(_structure(one, fixed, given) for one in (record, current)))
+    check_same_run("trainer", checkpoint.get(TRAINER_KEY, {}), trainer_settings(module.trainer))
+    checkpoint.get("callbacks", {}).pop("Timer", None)  # A limit on time counts anew.
+    if "loops" in checkpoint:
+        _reopen_epoch(checkpoint["loops"]["fit_loop"], module.trainer.accumulate_grad_batches)
 
 
 def check_same_run(part: str, saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
@@ -72,38 +64,21 @@ def check_same_run(part: str, saved: Mapping[str, Any], current: Mapping[str, An
             )
 
 
-def check_same_receiver(saved: Mapping[str, Any], receiver: Receiver, *, given: bool) -> None:
-    """Compare a record with `receiver`, but for what training changes.
-
-    The data's settings cover the prior's array. Its options and examples count only if it was
-    `given`: a new one is made from the same recipe again, perhaps by a later release.
-    """
-    current = receiver_record(receiver)
-    fixed = ["beamformer.table_pairs", "beamformer.pairs"]
-    if given and current["prior"] is not None and current["prior"]["kind"] != "custom":
-        fixed += [name for name, _ in receiver.named_buffers() if name.startswith("prior.")]
-
-    def structure(record: Mapping[str, Any]) -> dict[str, Any]:
-        changing = ("version", "trained_for", "state", "training_matrix")
-        parts = {name: value for name, value in record.items() if name not in changing}
-        if (prior := record["prior"]) is not None:
-            parts["prior"] = {
-                "kind": prior["kind"],
-                **(prior.get("arguments", {}) if given else {}),
-            }
-        return parts | {name: record["state"][name] for name in fixed if name in record["state"]}
-
-    check_same_run("model.receiver", structure(saved), structure(current))
+def _structure(record: Mapping[str, Any], fixed: list[str], given: bool) -> dict[str, Any]:
+    """A receiver's record without what training changes. The data cover the prior's array."""
+    changing = ("version", "trained_for", "state", "training_matrix")
+    parts = {name: value for name, value in record.items() if name not in changing}
+    if (prior := record["prior"]) is not None:
+        parts["prior"] = {"kind": prior["kind"], **(prior.get("arguments", {}) if given else {})}
+    return parts | {name: record["state"][name] for name in fixed if name in record["state"]}
 
 
-def reopen_epoch(checkpoint: dict[str, Any], accumulated: int) -> None:
+def _reopen_epoch(loop: dict[str, Any], accumulated: int) -> None:
     """Let a run that a limit stopped within an epoch take that epoch's other steps.
 
     Lightning counts such an epoch as done. Batches whose gradients were only `accumulated` are
-    taken again, since no checkpoint holds those. A limit on time counts anew.
+    taken again, since no checkpoint holds those.
     """
-    checkpoint.get("callbacks", {}).pop("Timer", None)
-    loop = checkpoint["loops"]["fit_loop"]
     batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
     if batches["is_last_batch"] or (done := batches["current"]["processed"]) == 0:
         return
@@ -123,7 +98,7 @@ def upgrade_config(recipe: dict[Any, Any]) -> None:
     if not model.get("receiver"):
         model.setdefault("rank_one", None)
     elif "table_values" in model:  # Nobody asked for the defaults that stand beside a receiver.
-        recipe["model"] = {key: v for key, v in model.items() if (key, v) not in _IN_EVERY_DUMP}
+        recipe["model"] = dict(item for item in model.items() if item not in _IN_EVERY_DUMP.items())
     logger = trainer.get("logger")  # The first release wrote the default one, with its folder.
     if isinstance(logger, dict) and list(logger.get("init_args") or ()) == ["save_dir"]:
         trainer["logger"] = None

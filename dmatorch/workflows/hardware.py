@@ -7,14 +7,12 @@ import torch
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from dmatorch._core.linalg import power
 from dmatorch.system.hardware import DMA, Resonances, diagnose, fit_near
 
 __all__ = ["describe_array", "plot_elements"]
 
 _MOST_SHOWN = 12  # States in the plot.
 _MOST_DOTS = 80  # For each of them.
-_STATES_TRIED = 8
 
 
 @torch.no_grad()
@@ -36,12 +34,6 @@ def describe_array(dma: DMA) -> str:
         "chains": f"{dma.num_chains}, with noise of {dma.chain_noise:g} at each chain and "
         f"{dma.element_noise:g} at each element",
     }
-    F = dma.beamformer(_STATES_TRIED, generator=torch.Generator().manual_seed(0))()
-    if (departure := (power(dma(F).weights - F).mean() / power(F).mean()).item()) > 1e-12:
-        rows["departure"] = (
-            f"in random states, the applied weights differ from F by "
-            f"{10 * math.log10(departure):.1f} dB of its power"
-        )
     lines = [f"{name:<10} {text}" for name, text in rows.items()]
     return "\n".join(lines + _fitted_states(dma))
 

@@ -50,7 +50,7 @@ def test_the_main_command_answers_in_one_table_and_saves_the_best(tmp_path, caps
     assert len(lines) < 22
     (ours,) = (line for line in lines if "rank one x2" in line)
     cells = [error[f"rank one x2, {F} F"] for F in ("random", "DFT-phase", "learned")]
-    assert [float(cell) for cell in ours.split()[-3:]] == pytest.approx(cells, abs=0.006)
+    assert [float(cell) for cell in ours.split()[-4:-1]] == pytest.approx(cells, abs=0.006)
     shallow, _, deep = Results.from_csv(tmp_path / "short.csv").column(
         "nmse_db", "our layer, random F"
     )
@@ -158,7 +158,6 @@ def test_a_prior_of_the_users_own_is_trained_saved_and_loaded(tmp_path, monkeypa
         ("--prior nowhere.Ridge", "import path"),
         ("--prior math.pow", "takes no arguments"),
         ("--code-rate 0.5", "for an uplink"),
-        ("--speed 1 2 3", "--speed-kmh sweeps"),
         ("--speed-kmh 3 --iterations 1 2", "at one depth"),
         ("--prior learned", "dmatorch fit"),
         ("--baselines somp", "with a prior"),

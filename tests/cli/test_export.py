@@ -156,10 +156,11 @@ TWO_CHAINS = dmatorch.DMA(
 
 @pytest.fixture
 def H():
-    """Three pairs of users, in h.npy beside the array a.yaml."""
+    """Three pairs of users, estimated without noise in r.npz, beside the array a.yaml."""
     write_dma(TWO_CHAINS, "a.yaml")
     H = torch.randn(6, 3, 8, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
-    np.save("h.npy", H)
+    F, s = torch.eye(8, dtype=H.dtype), torch.ones(1, dtype=H.dtype)
+    estimate_capture(dmatorch.transmit(H, TWO_CHAINS.waveguide, s, F), F, s).save("r.npz")
     return H
 
 
@@ -177,9 +178,9 @@ def best_rates(G, noise):
 
 
 @pytest.mark.parametrize("out", ["d.mat", "d.csv"])
-def test_data_states_serve_a_channel_files_users(H, out):
+def test_data_states_serve_frames_in_a_row_as_users(H, out):
     assert (
-        main(f"export h.npy --array a.yaml --users 2 --noise-variance 0.1 --out {out}".split()) == 0
+        main(f"export r.npz --array a.yaml --users 2 --noise-variance 0.1 --out {out}".split()) == 0
     )
     biases, digital = (
         read_array(f"d_{name}.csv") if out == "d.csv" else read_array(out, name)
@@ -211,16 +212,17 @@ def test_data_states_follow_a_results_users_and_noise(H, capsys):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("h.npy --noise-variance 1", "describe it in --array"),
-        ("h.npy --array a.yaml", "give --noise-variance"),
-        ("h.npy --array a.yaml --noise-variance 1 --users 4", "not groups of 4"),
-        ("h.npy --array a.yaml --noise-variance 1 --axes BNK", "h.npy does not suit a.yaml"),
-        ("gap.npy --array a.yaml --noise-variance 1", "none all zero"),
-        ("rx.pt --users 2", "need a result or channels"),
+        ("r.npz --noise-variance 1", "describe it in --array"),
+        ("r.npz --array a.yaml", "give --noise-variance"),
+        ("r.npz --array a.yaml --noise-variance 1 --users 4", "not groups of 4"),
+        ("r.npz --array other.yaml --noise-variance 1", "r.npz does not suit other.yaml"),
+        ("h.npy --array a.yaml --noise-variance 1", "nor a result"),
+        ("rx.pt --users 2", "need a result"),
     ],
 )
 def test_data_states_that_cannot_be_made_are_refused(H, capsys, flags, message):
-    np.save("gap.npy", H * torch.arange(6).view(6, 1, 1))
+    np.save("h.npy", H)
+    Path("other.yaml").write_text("shape: [2, 2]")
     assert main(f"export {flags} --out d.npz".split()) == 1
     assert message in capsys.readouterr().err
     assert not Path("d.npz").exists()

@@ -179,7 +179,7 @@ def test_recipes_are_read_carefully_wherever_they_are_named(tmp_path, capsys):
 @pytest.mark.parametrize("stop", ["--trainer.max_steps 2", "--trainer.check_val_every_n_epoch 5"])
 def test_a_run_that_ends_between_validations_keeps_what_it_learned(tmp_path, stop):
     assert fit(tmp_path, f"{SMALL} --model.num_states 6 {stop}", epochs=1) == 0
-    start = Recipe(num_states=6)._build(FrameDataModule(shape=(1, 4)))
+    start = Recipe(num_states=6).build(FrameDataModule(shape=(1, 4)))
     F = load_receiver(tmp_path / "receiver.pt").training_matrix
     assert noise_gain(F) < noise_gain(start.training_matrix)
 

@@ -12,7 +12,7 @@ import torch
 from dmatorch import __version__
 from dmatorch._core.paths import atomic_path
 from dmatorch.cli import _COMMANDS, _build_parser, export, main
-from dmatorch.cli._arguments import Shape, add_device, limited
+from dmatorch.cli._arguments import SHAPE, add_device
 
 
 @pytest.mark.parametrize("command", _COMMANDS)
@@ -52,6 +52,7 @@ print("loaded:", sorted({"torch", "lightning", "matplotlib", "numpy"} & set(sys.
         ("calibrate r.mat --shape 4 x", "whole number"),
         ("calibrate . --shape 4 4", "directory"),
         ("export r.pt --out f.csv", "r.pt"),
+        ("channels iid --shape 200 200 --out h.npy", "too large"),
     ],
 )
 def test_a_mistake_gives_one_line(line, cause, capsys, tmp_path, monkeypatch):
@@ -108,14 +109,13 @@ def test_running_out_of_memory_is_one_line_and_a_bug_keeps_its_traceback(monkeyp
     [
         ("--shape 0 4", "at least 1"),
         ("--shape 1 16385", "limit is 16,384"),
-        ("--shape 200 200", "D x L = 40,000 is too large"),
         ("--device gpu", "cannot be used"),
         ("--device meta", "cannot be used"),
     ],
 )
 def test_sizes_and_devices_are_refused_while_parsing(line, cause):
     parser = argparse.ArgumentParser(exit_on_error=False)
-    parser.add_argument("--shape", nargs=2, type=limited("elements"), action=Shape)
+    parser.add_argument("--shape", **SHAPE)
     add_device(parser)
     assert vars(parser.parse_args(["--shape", "128", "128"])) == {
         "shape": [128, 128],
@@ -129,6 +129,6 @@ def test_sizes_and_devices_are_refused_while_parsing(line, cause):
 def test_symbols_that_a_code_page_lacks_are_spelt_out(encoding, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), encoding=encoding, write_through=True)
     monkeypatch.setattr(sys, "stdout", stream)
-    monkeypatch.setattr(export, "run", lambda args: print("ν → −3", end=""))
+    monkeypatch.setattr(export, "run", lambda args: print("ν: −3", end=""))
     assert main(["export", "r.pt", "--out", "f.csv"]) == 0
-    assert stream.buffer.getvalue() == b"nu -> -3"
+    assert stream.buffer.getvalue() == rb"\N{GREEK SMALL LETTER NU}: \N{MINUS SIGN}3"

@@ -222,7 +222,7 @@ def test_frames_and_the_start_do_not_depend_on_the_default_device():
             small_data("clustered"),
             ReceiverModule(num_states=2, prior="gaussian", design=False),
         )
-        receiver = module.recipe._build(data)
+        receiver = module.recipe.build(data)
         return [
             next(iter(data.train_dataloader())),
             next(iter(data.val_dataloader())),
@@ -244,5 +244,5 @@ def test_an_option_at_its_default_value_conflicts_with_a_receiver_that_has_anoth
 
 def test_a_new_receiver_is_the_rank_one_layer_unless_the_papers_step_is_asked_for():
     data = small_data()
-    assert Recipe()._build(data).rank_one
-    assert not Recipe(rank_one=False)._build(data).rank_one
+    assert Recipe().build(data).rank_one
+    assert not Recipe(rank_one=False).build(data).rank_one

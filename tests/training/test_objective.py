@@ -102,7 +102,7 @@ def test_f_learned_for_position_lowers_the_bound_of_a_user_that_training_never_d
         "clustered", array=dma, distance=(0.3, 1), num_subcarriers=2, batch_size=8
     )
     options = {"num_states": 4, "prior": "somp", "loss": "position", "learning_rate": 0.3}
-    start = Recipe(**options)._build(data).training_matrix
+    start = Recipe(**options).build(data).training_matrix
     train(module := ReceiverModule(**options), data, 40, None)
     azimuth = torch.linspace(-1, 1, 50)[:, None]
     one = torch.ones_like(azimuth)
@@ -122,7 +122,7 @@ def test_the_tracking_preset_trains_the_prior_and_the_first_f_through_a_sequence
     flags += " --model.num_states 2 --model.prior_options.window 8"
     assert main(f"fit --config tracking {flags} --trainer.default_root_dir {tmp_path}".split()) == 0
     module = ReceiverModule.load_from_checkpoint(next(tmp_path.rglob("last.ckpt")))
-    start = module.recipe._build(FrameDataModule("clustered", shape=(2, 4)))
+    start = module.recipe.build(FrameDataModule("clustered", shape=(2, 4)))
     # Only the later frames count, so the first F learns through the belief alone.
     for name in ("beamformer.phases", "prior.rule"):
         assert 0 < (module.receiver.get_parameter(name) - start.get_parameter(name)).abs().max() < 1

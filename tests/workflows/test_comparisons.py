@@ -101,8 +101,8 @@ def test_a_wrapped_prior_brings_its_array_and_another_is_refused(in_receiver):
     def bench(**frames):
         if in_receiver:
             receiver = DMAParafacReceiver(designs.dft_phases(8, 4), prior=prior)
-            return _bench.Bench(_options.Options(frames=frames), receiver)
-        return _bench.Bench(_options.Options(prior=prior, frames=frames))
+            return _bench.Bench(_options.Options.from_keywords(frames | {"receiver": receiver}))
+        return _bench.Bench(_options.Options.from_keywords(frames | {"prior": prior}))
 
     assert (bench().dma.shape, bench().dma.spacing) == ((1, 4), (0.5, 0.3))
     torch.testing.assert_close(bench().scenario.waveguide, m)
@@ -114,7 +114,9 @@ def test_a_wrapped_prior_brings_its_array_and_another_is_refused(in_receiver):
 def test_a_prior_of_no_stated_carrier_is_tested_at_that_of_the_channels():
     receiver = DMAParafacReceiver(designs.dft_phases(8, 4), prior=SOMPPrior((2, 2)))
     channels = ClusteredChannels((2, 2), carrier_frequency=10e9)
-    bench = _bench.Bench(_options.Options(channels=channels), receiver)
+    bench = _bench.Bench(
+        _options.Options.from_keywords({"channels": channels, "receiver": receiver})
+    )
     assert bench.dma.carrier_frequency == 10e9
 
 

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dmatorch._core.recipes import decode_text
+from dmatorch.files._array_file import reading
 
 HERTZ = {"khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12, "hz": 1.0}
 _MOST_BYTES = 2**26
-_MOST_PORTS = 256
 # For each port in turn: 1 if the matrix takes its current, and -1 if it takes its voltage.
 _DRIVEN = {"z": [1], "y": [-1], "h": [1, -1], "g": [-1, 1]}
 _KEYWORDS = (
     *("version", "number of ports", "two-port data order", "number of frequencies", "reference"),
     *("number of noise frequencies", "matrix format", "network data", "noise data", "end"),
+    *("begin information", "end information"),
 )
 
 Rows = list[tuple[int, list[str]]]  # Each line's number and words.
@@ -35,51 +36,45 @@ def read_touchstone(path: Path, parameter: object) -> Sweep:
     if ports is None:
         raise ValueError(f"parameter must be like S11 or S21, got {parameter!r:.40}")
     row, column = (int(port) - 1 for port in ports.groups() if port)
-    try:
+    with reading(path):
         if path.stat().st_size > _MOST_BYTES:
             raise ValueError(f"it is too large: the limit is {_MOST_BYTES:,} bytes")
-        hertz, S, ohms = _network(decode_text(path.read_bytes()), path.suffix)
-    except ValueError as error:
-        raise ValueError(f"cannot read the Touchstone file {path}: {error}") from error
+        hertz, S, ohms = _network(_sections(decode_text(path.read_bytes())), path.suffix)
     if max(row, column) >= len(ohms):
         raise ValueError(f"{path} has no {parameter}: its ports end at {len(ohms)}")
     return Sweep(hertz, S[:, row, column], tuple(ohms.tolist()))
 
 
-def _network(text: str, suffix: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _network(sections: dict[str, Rows], suffix: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The frequencies `(n,)`, S `(n, ports, ports)` and each port's reference resistance."""
-    options, sections = _sections(text)
-    unit, kind, form, ohms = _options(options)
 
-    def words(keyword: str) -> list[str]:
-        return [word for _, line in sections.get(keyword, ()) for word in line]
+    def under(keyword: str) -> str:
+        return " ".join(word for _, words in sections.get(keyword, ()) for word in words)
 
-    version_2 = "version" in sections
-    stated = words("number of ports") or re.findall(r"^\.[sgyzh](\d+)p$", suffix.lower())
-    if (
-        len(stated) != 1
-        or not stated[0].isdecimal()
-        or not 0 < (n := int(stated[0])) <= _MOST_PORTS
-    ):
+    if "#" not in sections:
+        raise ValueError("it has no option line, such as '# GHz S MA R 50'")
+    unit, kind, form, ohms = _options(sections["#"][0][1])  # Only the first counts.
+    version_2, order = "version" in sections, under("two-port data order")
+    ports = under("number of ports") or suffix.lower()[2:].removesuffix("p")
+    if not re.fullmatch(r"[1-9]\d{0,2}", ports):
         raise ValueError("neither its name (.s1p, .s2p, ...) nor [Number of Ports] gives its ports")
-    ohms = [float(word) for word in words("reference")] or ohms
+    n, ohms = int(ports), [float(word) for word in under("reference").split()] or ohms
     if len(ohms) not in (1, n) or not all(0 < R < np.inf for R in ohms):
         raise ValueError(f"it needs one positive reference resistance, or {n}, got {ohms}")
-
-    layout, order = "".join(words("matrix format")) or "full", words("two-port data order")
-    if layout not in ("full", "lower", "upper"):
-        raise ValueError(f"[Matrix Format] must be Full, Lower or Upper, got {layout!r:.40}")
-    shown = {"full": np.copy, "lower": np.tril, "upper": np.triu}[layout](np.ones((n, n)))  # type: ignore[operator]
+    full = np.ones((n, n), bool)
+    layouts = {"": full, "full": full, "lower": np.tril(full), "upper": np.triu(full)}
+    if (shown := layouts.get(under("matrix format"))) is None:
+        raise ValueError("[Matrix Format] must be Full, Lower or Upper")
     rows, columns = shown.nonzero()
-    if n == 2 and layout == "full":
-        if version_2 and order not in (["12_21"], ["21_12"]):
+    if n == 2 and shown is full and order != "12_21":
+        if version_2 and order != "21_12":
             raise ValueError("it needs a [Two-Port Data Order] of 12_21 or 21_12")
-        rows, columns = (rows, columns) if order == ["12_21"] else (columns, rows)
+        rows, columns = columns, rows
 
     lines = sections.get("network data", [])
     numbers = _records(lines if version_2 or n != 2 else _without_noise(lines), 1 + 2 * len(rows))
-    if (count := words("number of frequencies")) and list(map(float, count)) != [len(numbers)]:
-        raise ValueError(f"it holds {len(numbers)} of its {count[0]} frequencies: is it cut short?")
+    if (count := under("number of frequencies")) and float(count) != len(numbers):
+        raise ValueError(f"it holds {len(numbers)} of its {count} frequencies: is it cut short?")
     if version_2 and "end" not in sections:
         raise ValueError("it has no [End]: is it cut short?")
     a, b = numbers[:, 1::2], numbers[:, 2::2]
@@ -95,29 +90,23 @@ def _network(text: str, suffix: str) -> tuple[np.ndarray, np.ndarray, np.ndarray
     return numbers[:, 0] * unit, S, R
 
 
-def _sections(text: str) -> tuple[list[str], dict[str, Rows]]:
-    """The words of the option line, and those under each keyword, without comments."""
-    options, keyword, informing = None, "network data", False
+def _sections(text: str) -> dict[str, Rows]:
+    """The lines under each keyword, and under "#" the option lines, without comments."""
     sections: dict[str, Rows] = {}
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text.lower()), start=1):
-        line = line.partition("!")[0].strip(" \t\x1a")
+    keyword = "network data"
+    for number, whole in enumerate(text.lower().splitlines(), start=1):
+        line = whole.partition("!")[0].strip(" \t\x1a")
+        if keyword == "begin information" and not re.match(r"\[\s*end.information", line):
+            continue
         if found := re.match(r"\[(.*?)\]", line):
             keyword, line = " ".join(found[1].replace("_", " ").split()), line[found.end() :]
-            if keyword in ("begin information", "end information"):
-                informing = keyword == "begin information"
-            elif not informing and (keyword not in _KEYWORDS or keyword in sections):
+            if keyword not in _KEYWORDS or keyword in sections:
                 raise ValueError(f"line {number}: [{keyword:.40}] is repeated or not supported")
-            if not informing:
-                sections.setdefault(keyword, [])
-        if informing or not line.strip():
-            continue
-        if line.startswith("#"):
-            options = line[1:].split() if options is None else options  # Only the first counts.
-        else:
-            sections.setdefault(keyword, []).append((number, line.split()))
-    if options is None:
-        raise ValueError("it has no option line, such as '# GHz S MA R 50'")
-    return options, sections
+            sections[keyword] = []
+        if line.strip():
+            owner = "#" if line.startswith("#") else keyword
+            sections.setdefault(owner, []).append((number, line.removeprefix("#").split()))
+    return sections
 
 
 def _options(words: list[str]) -> tuple[float, str, str, list[float]]:

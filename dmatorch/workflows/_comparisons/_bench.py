@@ -2,23 +2,22 @@
 
 import copy
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from matplotlib.figure import Figure
+from torch import nn
 from tqdm.auto import tqdm
 
-from dmatorch._core.checks import check_device
 from dmatorch._core.limits import check_size
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.analysis import run_link
 from dmatorch.evaluation import Results, Setting, sweep
 from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver
-from dmatorch.system import PSK, Arc, Table
+from dmatorch.system import DMA, PSK
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.system.hardware import DMA
 from dmatorch.training import (
     FrameDataModule,
     ReceiverModule,
@@ -27,10 +26,9 @@ from dmatorch.training import (
     train,
     unseen,
 )
-from dmatorch.workflows._comparisons._comparison import Comparison
+from dmatorch.workflows._comparisons._comparison import Comparison, full_tables
 from dmatorch.workflows._comparisons._options import Options, array_of
 
-PRIOR_RATE = 0.003  # For a new prior of the user's own.
 _VALIDATION_LEVELS = (0.0, 10.0, 20.0, 30.0)
 _BATCH_ENTRIES = 2**24
 
@@ -40,46 +38,59 @@ class Bench:
 
     Attributes:
         options: what the user asked for.
-        given: a copy of the user's receiver, moved to the frames' waveguide; or None.
         data: the training and validation frames.
         dma: their array.
+        hardware: what each method's F goes through, as the receiver's does; or None.
         scenario: the test frames, without any that the receiver has seen.
+        given: a copy of the user's receiver, moved to the frames' waveguide; or None.
         num_states: P of the receiver under test.
-        levels: the nominal SNRs, in order.
+        origin: whether that one is "saved" or "learned".
+        level: the SNR for what is shown at only one.
+        prior_rate: the learning rate of its prior; only a new one of the user's own has any.
         notes: lines that the report prints below the setting.
     """
 
-    def __init__(self, options: Options, receiver: Any = None) -> None:
-        self.options, self.notes = options, list[str]()
-        self.given: Any = None if receiver is None else copy.deepcopy(receiver).cpu().eval()
-        holder = options.channels if receiver is None else receiver.sensing.weights
-        self.device = check_device(options.device or getattr(holder, "device", "cpu"))
-
-        link = options.link(self.given)
-        self.phase_error, trained_rate = link.pop("phase_error"), link.pop("code_rate", None)
-        rate = trained_rate if options.code_rate is None else options.code_rate
-        self.options = replace(options, code_rate=rate)
-        if self.phase_error:
-            self.notes.append(f"Phase errors of {self.phase_error:g} rad, unknown to all receivers")
-        self.data = FrameDataModule(**link)
+    def __init__(self, options: Options) -> None:
+        self.options, self.data, self.notes = options, FrameDataModule(**options.link), list[str]()
         if self.data.test_scenario is None:
             raise ValueError("a comparison needs test frames, and num_test_frames is 0")
-        if isinstance(points := getattr(self.given, "constellation", None), PSK):
-            _send(self.data, points)
+        if options.phase_error:
+            self.notes.append(f"Phase errors of {options.phase_error:g} rad, unknown to receivers")
         self.dma, self.scenario = self.data.dma, self.data.test_scenario
-        _check_prior(options.prior if self.given is None else self.given.prior, self.dma)
+        self.hardware: Any = self.data.hardware
+        own = array_of(options.prior) or self.dma
+        for name in ("shape", "spacing"):
+            if getattr(own, name) != getattr(self.dma, name):
+                raise ValueError(
+                    f"the prior is for an array of {name} {getattr(own, name)}, and the frames' "
+                    f"is {getattr(self.dma, name)}; describe one array"
+                )
         on_chain = self.dma.num_elements // self.dma.num_chains
-        few = options.prior in ("paths", "tracking") or options.coherence is not None
-        default = max(on_chain // 8, 4) if few else 2 * on_chain
-        self.num_states = options.num_states or default
-        if self.given is not None:
-            self.num_states = self.given.sensing.num_states
-            self._admit_given()
+        few = options.prior in ("paths", "tracking") or options.coherence < torch.inf
+        self.num_states = options.num_states or (max(on_chain // 8, 4) if few else 2 * on_chain)
+        self.given: Any = None
+        if options.receiver is not None:
+            self._admit(copy.deepcopy(options.receiver).cpu().eval())
         self.data.batch_size = self.frames_at_once(self.data.batch_size)
+        self.origin = "learned" if self.given is None else "saved"
+        self.level = min(options.snr_db, key=lambda level: abs(level - 10))
+        self.prior_rate = 0.003 if isinstance(options.prior, nn.Module) else 0
 
-        usual = range(0, 31, 5) if self.scenario.grid is None else range(-8, 11, 2)
-        levels = map(float, usual if options.snr_db is None else options.snr_db)
-        self.levels = sorted({int(x) if x.is_integer() else x for x in levels})
+    @property
+    def array(self) -> DMA:
+        """The array, with the limits of the receiver's elements."""
+        return self.hardware if isinstance(self.hardware, DMA) else self.dma
+
+    def with_data(self, **changes: Any) -> Self:
+        """A copy that trains on data with other attributes."""
+        other = copy.copy(self)
+        other.data = copy.copy(self.data)
+        vars(other.data).update(changes)
+        return other
+
+    def stream(self, index: int) -> torch.Generator:
+        """The random numbers for one step of setting up."""
+        return generator_for(self.data.seed, Stream.SET_UP, index)
 
     def frames_at_once(self, most: int) -> int:
         """How many frames to hold at a time, if each has a random F of its own."""
@@ -89,116 +100,87 @@ class Bench:
         matrices = 1 if self.dma.frequencies is None else K
         return max(min(_BATCH_ENTRIES // (K * T * max(M, N) + matrices * M * N), most), 1)
 
-    def receiver(self, **defaults: Any) -> Any:
-        """The given receiver; or a new one, trained for the options and else for the `defaults`.
+    def layer(self, beamformer: Any, prior: Any, depth: int = 2, **changes: Any) -> Any:
+        """A receiver for these frames, with decisions and behind the hardware unless changed."""
+        scenario = self.scenario
+        parts = {"prior": prior, "constellation": scenario.constellation, "dma": self.hardware}
+        if scenario.grid is None:
+            return DMAParafacReceiver(beamformer, depth, **parts | changes).to(self.options.device)
+        parts["frequency_offset"] = scenario.max_frequency_offset > 0
+        layer = OFDMReceiver(beamformer, scenario.grid, depth, **parts | changes)
+        return layer.to(self.options.device)
 
-        Those are keywords of `learn`.
-        """
-        options = self.options
+    def receiver(self, depth: int = 2, *, design: bool | None = None, **recipe: Any) -> Any:
+        """The given receiver, or a new one that `learn` trains with the keywords of `recipe`."""
+        options, prior, P = self.options, self.options.prior, self.num_states
         if self.given is not None:
-            if options.dma is not None:
-                self.given.dma = self.dma
-            return self.given.to(self.device)
-        new: dict[str, Any] = {"num_iterations": 4 if options.prior == "geometric" else 2}
-        new |= defaults
-        if options.depths:
-            new["num_iterations"] = options.depths[0]
-        if options.has_own_prior:
-            start = self._around_own_prior(new["num_iterations"])
-            new = {x: new[x] for x in new if x not in ("num_iterations", "design", "decisions")}
-            return self.learn("Learning F", start, prior_learning_rate=PRIOR_RATE, **new)
-        if self.scenario.grid is None:
-            new.setdefault("decisions", options.prior is not None)
-            new["rank_one"] = options.rank_one is not False
-        return self.learn("Learning F", num_states=self.num_states, prior=options.prior, **new)
+            return self.given.to(options.device)
+        depth = min(options.num_iterations, default=4 if prior == "geometric" else depth)
+        if isinstance(prior, nn.Module):
+            start = self.layer(self.dma.beamformer(P, generator=self.stream(1)), prior, depth)
+            return self.learn("Learning F", start, prior_learning_rate=self.prior_rate, **recipe)
+        recipe |= {"num_states": P, "num_iterations": depth, "prior": prior, "design": design}
+        decisions = prior is not None or options.dma is not None
+        return self.learn("Learning F", rank_one=options.rank_one, decisions=decisions, **recipe)
 
-    def learn(
-        self, label: str, receiver: Any = None, *, num_steps: int | None = None, **options: Any
-    ) -> Any:
-        """A trained copy of `receiver`, or a new one that keywords of `ReceiverModule` describe.
+    def learn(self, label: str, start: Any = None, num_steps: int = 0, **recipe: Any) -> Any:
+        """A trained copy of `start`, or a new receiver; `recipe` is for `ReceiverModule`."""
+        options, prior = self.options, recipe.get("prior") if start is None else start.prior
+        usual = {"learning_rate": 0.1 if prior is None else 0.05, "prior_learning_rate": 0}
+        usual |= {"phase_error": options.phase_error, "seed": self.data.seed}
+        module = ReceiverModule(start and copy.deepcopy(start).train(), **usual | recipe)
+        bar = label if options.progress else None
+        train(module, self.data, num_steps or options.num_steps, bar, device=options.device)
+        return module.receiver.to(options.device).eval()
 
-        Its prior stays as it is, unless they give a `prior_learning_rate`.
-        """
-        prior = options.get("prior") if receiver is None else receiver.prior
-        rates = {"learning_rate": 0.1 if prior is None else 0.05, "prior_learning_rate": 0}
-        link = {"phase_error": self.phase_error, "seed": self.data.seed}
-        start = None if receiver is None else copy.deepcopy(receiver).train()
-        module = ReceiverModule(start, **rates | link | options)
-        bar = label if self.options.progress else None
-        train(module, self.data, num_steps or self.options.num_steps, bar, device=self.device)
-        return module.receiver.to(self.device).eval()
-
-    def design(self, beamformer: Any, dma: DMA | None, **options: Any) -> Any:
-        """`beamformer`, set by `design_beamformer`."""
-        T, progress = self.scenario.num_symbols, self.options.progress
-        design_beamformer(beamformer, dma=dma, num_symbols=T, progress=progress, **options)
+    def design(self, beamformer: Any, **options: Any) -> Any:
+        """`beamformer`, set by `design_beamformer` for the hardware."""
+        T, shown = self.scenario.num_symbols, self.options.progress
+        design_beamformer(beamformer, dma=self.hardware, num_symbols=T, progress=shown, **options)
         return beamformer
 
-    def best(self, label: str, candidates: Sequence[Any]) -> Any:
-        """The receiver with the least validation error."""
-        if len(candidates) == 1:
-            return candidates[0]
-        return min(self.shown(label, candidates), key=self.error)
-
-    @torch.no_grad()
     def error(self, receiver: Any) -> float:
         """The validation NMSE in dB, averaged over four SNRs that the frames take in turn."""
-        receiver = copy.deepcopy(receiver).to(self.device).eval()
-        levels, errors = torch.tensor(_VALIDATION_LEVELS), list[torch.Tensor]()
-        link: dict[str, Any] = {
-            "num_pilots": self.scenario.num_pilots,
-            "phase_error": self.phase_error,
-        }
-        noise = generator_for(self.data.seed, Stream.VALIDATION_NOISE)
-        batches: Iterable[Any] = self.data.val_dataloader()
-        for batch in batches:
-            count = len(batch.channel)
-            turns = len(levels) * min(count, max(count // len(levels), 100))  # Few frames take all.
-            index = torch.arange(turns)
-            rows, snr_db = index * count // turns, levels[index % len(levels)]
-            for part in index.split(self.frames_at_once(500)):
-                frames = batch._make(tensor[rows[part]] for tensor in batch)
-                outcome = run_link(receiver, frames, snr_db[part], generator=noise, **link)
-                errors.append(outcome.values["nmse_db"].nan_to_num(1.0))
-        return float(10 * torch.cat(errors).reshape(-1, len(levels)).mean(0).log10().mean())
+        levels = torch.tensor(_VALIDATION_LEVELS)
 
-    def hardware_of(self, receiver: Any) -> Any:
-        """What other methods' F go through: the receiver's array, chains and limits, or None."""
-        own, changes = getattr(receiver.beamformer, "elements", None), dict[str, Any]()
-        if isinstance(own, Arc):
-            changes["arc"] = receiver.beamformer.arc
-        if isinstance(own, Table):
-            changes["table"] = own.table.cpu()
-        if receiver.dma is not None:
-            plain = isinstance(receiver.dma, DMA) and not is_limited(receiver.dma)
-            return receiver.dma.replace(**changes) if plain and changes else receiver.dma
-        if not torch.is_tensor(receiver.training_matrix):
-            names = ("num_chains", "chain_noise", "element_noise", "waveguide")
-            changes |= {x: y for x in names if (y := getattr(receiver.sensing, x)) is not None}
-        return self.dma.replace(**changes) if changes else None
+        def batches() -> Iterator[tuple[Any, torch.Tensor]]:
+            batch: Any
+            for batch in self.data.val_dataloader():
+                count = len(batch[0])
+                turns = len(levels) * min(count, max(count // len(levels), 100))  # Few take all.
+                for part in torch.arange(turns).split(self.frames_at_once(500)):
+                    frames = batch._make(tensor[part * count // turns] for tensor in batch)
+                    yield frames, levels[part % len(levels)]
+
+        errors = self.errors(copy.deepcopy(receiver).eval(), batches())
+        return float(10 * errors.reshape(-1, len(levels)).mean(0).log10().mean())
+
+    @torch.no_grad()
+    def errors(self, receiver: Any, batches: Iterable[Any], **link: Any) -> torch.Tensor:
+        """Each NMSE in batches of validation frames, with their SNRs; `link` is for `run_link`."""
+        link |= {"num_pilots": self.scenario.num_pilots, "phase_error": self.options.phase_error}
+        link["generator"] = generator_for(self.data.seed, Stream.VALIDATION_NOISE)
+        errors = [run_link(receiver, *batch, **link).values["nmse_db"] for batch in batches]
+        return torch.cat(errors).nan_to_num(1.0)
 
     def setting(self, speed_kmh: float | None = None, **changes: Any) -> Setting:
         """The test's conditions; without `speed_kmh`, users move as the channels have them."""
-        found: dict[str, Any] = {"num_states": self.num_states, "phase_error": self.phase_error}
-        found |= {"scenario": self.scenario, "num_frames": self.data.sequence_length or 1}
+        scenario = self.scenario
         if speed_kmh is not None:
-            source: Any = copy.copy(self.scenario.channels)
+            source: Any = copy.copy(scenario.channels)
             source.speed = (speed_kmh / 3.6,) * 2
-            found["scenario"] = replace(self.scenario, channels=source)
-        return Setting(**found | changes)
+            scenario = replace(scenario, channels=source)
+        found: dict[str, Any] = {"snr_db": self.level, "phase_error": self.options.phase_error}
+        found |= {"num_states": self.num_states, "num_frames": self.data.sequence_length or 1}
+        return Setting(scenario=scenario, **found | changes)
 
-    def sweep(self, methods: Any, *, num_states: int | None = None, **options: Any) -> Results:
-        """Measure the methods on the test frames: over the SNRs, unless the `options` differ."""
-        defaults: dict[str, Any] = {
-            "values": self.levels,
-            "setting": self.setting(num_states=num_states or self.num_states),
-            "num_runs": self.options.num_runs,
-            "batch_size": self.frames_at_once(250),
-            "seed": self.data.seed,
-            "device": self.device,
-            "progress": self.options.progress,
-        }
-        return sweep(methods, **defaults | options)
+    def sweep(self, methods: Any, **changes: Any) -> Results:
+        """Measure the methods on the test frames: over the SNRs, unless that is changed."""
+        options = self.options
+        usual: dict[str, Any] = {"values": options.snr_db, "setting": self.setting()}
+        usual |= {"num_runs": options.num_runs, "batch_size": self.frames_at_once(250)}
+        usual |= {"seed": self.data.seed, "device": options.device, "progress": options.progress}
+        return sweep(methods, **usual | changes)
 
     def shown(self, label: str, items: Iterable[Any]) -> Iterable[Any]:
         """`items`, behind a progress bar if one is wanted."""
@@ -210,13 +192,11 @@ class Bench:
 
     def report(
         self,
-        results: Results,
         receiver: Any,
-        *,
+        results: Results,
         summary: Sequence[str],
-        details: Sequence[str] = (),
         figures: dict[str, Figure],
-        more_results: dict[str, Results] | None = None,
+        **more_results: Results,
     ) -> Comparison:
         """The outcome, with the whole setting on top of its `summary`."""
         states = f"P = {self.num_states} states"
@@ -227,74 +207,64 @@ class Bench:
             results=results,
             receiver=receiver,
             summary="\n\n".join([heading, *filter(None, summary)]),
-            details="\n\n".join(filter(None, details)),
             figures=figures,
-            more_results=more_results or {},
+            details=full_tables({"results": results} | more_results),
+            more_results=more_results,
         )
 
-    def _around_own_prior(self, depth: int) -> Any:
-        scenario, generator = self.scenario, generator_for(self.data.seed, Stream.SET_UP, 1)
-        beamformer = self.dma.beamformer(self.num_states, generator=generator)
-        with torch.random.fork_rng(devices=[]):  # Its layers draw their start from torch's seed.
-            torch.manual_seed(self.data.seed)
-            prior = self.options.own_prior()
-        parts: dict[str, Any] = {"prior": prior, "constellation": scenario.constellation}
-        parts["dma"] = self.data.hardware
-        if scenario.grid is None:
-            return DMAParafacReceiver(beamformer, depth, **parts)
-        offset = scenario.max_frequency_offset > 0
-        return OFDMReceiver(beamformer, scenario.grid, depth, frequency_offset=offset, **parts)
-
-    def _admit_given(self) -> None:
+    def _admit(self, receiver: Any) -> None:
         """Fit the test to the user's receiver, and say where it differs from its training."""
-        receiver, scenario = self.given, self.scenario
-        if (own := receiver.sensing.num_elements) != (N := scenario.channels.num_elements):
+        data, points, sensing = self.data, receiver.constellation, receiver.sensing
+        if (own := sensing.num_elements) != (N := self.dma.num_elements):
             raise ValueError(f"the receiver has N = {own} elements, and the channels have {N}")
-        if scenario.grid is not None:
-            scenario = replace(scenario, constellation=receiver.constellation)  # Its own labels.
-        if isinstance(source := scenario.channels, RecordedChannels):
+        if isinstance(points, PSK):  # The data's options cannot name these points.
+            for name in ("training_scenario", "validation_scenario"):
+                gray = replace(points, labels="gray")
+                setattr(data, name, replace(getattr(data, name), constellation=gray))
+            data.description = data.description.replace("4-QAM", f"{points.order}-PSK")
+        if points is not None:
+            self.scenario = replace(self.scenario, constellation=points)
+        if isinstance(source := self.scenario.channels, RecordedChannels):
             if len(fresh := unseen(receiver, source.channels)) == 0:
                 raise ValueError("the receiver was trained on all the test frames; test on others")
             if seen := len(source) - len(fresh):
                 self.leave_out(f"{seen} test frames", "the receiver's training saw them")
-                scenario = replace(scenario, channels=RecordedChannels(fresh, normalize=False))
+                rest = RecordedChannels(fresh, normalize=False)
+                self.scenario = replace(self.scenario, channels=rest)
             if not knows_its_frames(receiver):
                 self.notes.append(
                     "This receiver has no full record of the frames that it was fitted to, so it "
                     f"is for you to keep the last {len(source)} from it."
                 )
-        self.scenario = scenario
-
         trained, now = (
             re.split(r"\n|, (?![^(]*\))", record.setting or "")
-            for record in (receiver.trained_for, self.data.trained_for)
+            for record in (receiver.trained_for, data.trained_for)
         )
         if other := [x for x in trained if x and x not in now and "waveguide" not in x]:
             self.notes.append(f"The receiver was trained on another link: {'; '.join(other)}.")
-
-        m, expected = scenario.waveguide, None if receiver.prior is None else receiver.waveguide
+        m, expected = (
+            self.scenario.waveguide,
+            None if receiver.prior is None else receiver.waveguide,
+        )
         if m is not None and expected is not None and not torch.allclose(m.to(expected), expected):
-            self.given = receiver.for_waveguide(m)
+            receiver = receiver.for_waveguide(m)
             self.notes.append("The receiver was moved to this waveguide, whose m it is told.")
+        if self.options.dma is not None:
+            receiver.dma = self.dma
+        self.given, self.num_states = receiver, sensing.num_states
+        self.hardware = _hardware_of(receiver, self.dma)
 
 
-def _send(data: FrameDataModule, points: PSK) -> None:
-    """Make every part of the `data` carry these points, which its own options cannot name."""
-    for name in ("training_scenario", "validation_scenario", "test_scenario"):
-        sent = replace(getattr(data, name), constellation=replace(points, labels="gray"))
-        setattr(data, name, sent)
-    data.description = data.description.replace(f"{data.qam_order}-QAM", f"{points.order}-PSK")
-
-
-def _check_prior(prior: Any, dma: DMA) -> None:
-    if (own := array_of(prior)) is None:
-        return
-    for name in ("shape", "spacing"):
-        if getattr(own, name) != getattr(dma, name):
-            raise ValueError(
-                f"the prior is for an array of {name} {getattr(own, name)}, and the frames' is "
-                f"{getattr(dma, name)}; describe one array"
-            )
+def _hardware_of(receiver: Any, dma: DMA) -> Any:
+    """The receiver's array with its chains and limits; None for ideal elements on one chain."""
+    own, changes = receiver.dma, dict[str, Any]()
+    if own is None and not torch.is_tensor(receiver.training_matrix):
+        names = ("num_chains", "chain_noise", "element_noise", "waveguide")
+        changes = {name: getattr(receiver.sensing, name) for name in names}
+    if isinstance(own, DMA | None) and not is_limited(own):
+        changes |= {name: getattr(receiver.beamformer, name, None) for name in ("arc", "table")}
+    changes = {name: value for name, value in changes.items() if value is not None}
+    return (own or dma).replace(**changes) if changes else own
 
 
 def is_limited(dma: Any) -> bool:

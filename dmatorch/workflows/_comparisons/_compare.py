@@ -15,12 +15,7 @@ from dmatorch.system.channels import ChannelSource
 from dmatorch.workflows._comparisons._array import compare_array
 from dmatorch.workflows._comparisons._baselines import compare_priors
 from dmatorch.workflows._comparisons._bench import Bench
-from dmatorch.workflows._comparisons._comparison import (
-    RECEIVER_FILE,
-    USUAL_FILES,
-    Comparison,
-    check_destination,
-)
+from dmatorch.workflows._comparisons._comparison import Comparison, check_destination
 from dmatorch.workflows._comparisons._options import Options
 from dmatorch.workflows._comparisons._rates import compare_rates
 from dmatorch.workflows._comparisons._tracking import compare_tracking
@@ -88,58 +83,51 @@ def compare_receivers(
     >>> comparison.receiver.training_matrix.shape, comparison.results.methods[-1]
     (torch.Size([8, 4]), 'closed form, learned F')
     """
-    options["channels"] = channels
     if join_ranks()[0] > 0:
         options["progress"] = False
     # Frames are drawn on the CPU, so that a seed gives the same ones on every device.
     with torch.device("cpu"):
-        given = Options.from_keywords(options).given_receiver()
-        asked = Options.from_keywords(
-            options, () if given is None else given.trained_for.link or ()
-        )
-        bench = Bench(asked, given)
-        line_up = _line_up(asked, bench)
-        keeps_given = given is not None and line_up is not compare_array
-        in_place = keeps_given and _lies_in(asked.receiver, folder)
+        bench = Bench(Options.from_keywords(options | {"channels": channels}))
+        line_up = _line_up(bench, options)
+        given = None if line_up is compare_array else bench.options.receiver
+        in_place = given is not None and _lies_in(options["receiver"], folder)
         if folder is not None:
-            names = [name for name in USUAL_FILES if name != RECEIVER_FILE or not in_place]
-            check_destination(folder, names, overwrite=overwrite)
+            names = ["results.csv", "nmse.png", "summary.txt"]
+            check_destination(folder, names if in_place else [*names, "receiver.pt"], overwrite)
         comparison = line_up(bench)
-    if keeps_given:
-        comparison = replace(comparison, receiver=given)
+    comparison = replace(comparison, receiver=given or comparison.receiver)
     if folder is not None:
         comparison.save(folder, overwrite=overwrite, with_receiver=not in_place)
     return comparison
 
 
-def _line_up(options: Options, bench: Bench) -> Callable[[Bench], Comparison]:
-    """The line-up for the options. One that it would not use is refused."""
+def _line_up(bench: Bench, stated: dict[str, Any]) -> Callable[[Bench], Comparison]:
+    """The line-up for the options. A `stated` one that it would not use is refused."""
+    options, grid = bench.options, bench.scenario.grid
     line_up: Callable[[Bench], Comparison] = compare_unrolled
-    if options.coherence is not None:
+    if options.coherence < torch.inf:
         line_up = compare_rates
     elif bench.data.sequence_length is not None:
         line_up = compare_tracking
-    elif len(options.depths) > 1:
+    elif len(options.num_iterations) > 1:
         line_up = compare_depths
-    elif bench.scenario.grid is not None:
+    elif grid is not None:
         line_up = compare_uplink
     elif options.dma is not None and options.baselines is None and bench.data.distance is None:
         line_up = compare_array
-    elif options.prior is not None or getattr(bench.given, "prior", None) is not None:
+    elif options.prior is not None:
         line_up = compare_priors
-    if len(options.depths) > 1 and line_up is not compare_depths:
+    if len(options.num_iterations) > 1 and line_up is not compare_depths:
         raise ValueError("moving users and rates are compared at one depth; give one")
     if options.baselines is not None and line_up is not compare_priors:
-        raise ValueError(
-            "baselines are for one receiver with a prior, on single frames without a grid"
-        )
+        raise ValueError("baselines are for a receiver with a prior, on single frames of no grid")
     has_papers_step = line_up in (compare_unrolled, compare_depths) and options.prior is None
-    if options.rank_one is False and not (has_papers_step and bench.scenario.grid is None):
+    if not options.rank_one and not (has_papers_step and grid is None):
         raise ValueError(
             "the paper's step (rank_one=False, --no-rank-one) has no part in a comparison of "
             "priors, arrays, uplinks, moving users or rates; leave it out"
         )
-    if options.code_rate is not None and line_up is not compare_uplink:
+    if stated.get("code_rate") is not None and line_up is not compare_uplink:
         raise ValueError("code_rate is for an uplink: give its users, or an OFDM receiver")
     return line_up
 
@@ -148,5 +136,5 @@ def _lies_in(receiver: Any, folder: StrPath | None) -> bool:
     """Whether `receiver` is the file that the comparison would write it to."""
     if folder is None or not isinstance(receiver, str | os.PathLike):
         return False
-    target = Path(folder, RECEIVER_FILE).expanduser()
+    target = Path(folder, "receiver.pt").expanduser()
     return target.exists() and target.samefile(Path(receiver).expanduser())

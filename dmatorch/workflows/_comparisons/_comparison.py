@@ -1,14 +1,15 @@
 """What a comparison gives: its tables, its figures and its folder."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from dmatorch._core.paths import StrPath, check_folder, staged
+from dmatorch._core.paths import StrPath, check_target, staged
 from dmatorch.evaluation import (
     LIMIT_STYLE,
     Results,
@@ -21,10 +22,10 @@ from dmatorch.evaluation import (
 )
 from dmatorch.files import save_receiver
 
-RECEIVER_FILE, _SUMMARY_FILE = "receiver.pt", "summary.txt"
-USUAL_FILES = ("results.csv", "nmse.png", _SUMMARY_FILE, RECEIVER_FILE)
 _FILE_LIST = "Files: "
 _PREDICTED = "predicted_nmse_db"
+_TABLED = ("nmse_db", "nmse_db_median", _PREDICTED, "ser", "bler", "ber", "bit_information")
+_TABLED_RATES = ("sum_rate", "least_rate", "radiated_power")
 
 Styles = Mapping[str, Mapping[str, Any]]
 
@@ -63,33 +64,23 @@ class Comparison:
         """
         if join_ranks()[0] > 0:
             return []
-        sweeps = {
-            f"{x}.csv": one for x, one in ({"results": self.results} | self.more_results).items()
-        }
-        figures = {f"{name}.png": figure for name, figure in self.figures.items()}
-        names = [*sweeps, *figures, _SUMMARY_FILE]
+        sweeps = {"results": self.results} | self.more_results
+        files: dict[str, Callable] = {f"{name}.csv": x.to_csv for name, x in sweeps.items()}
+        files |= {f"{name}.png": partial(save_figure, x) for name, x in self.figures.items()}
         if with_receiver:
-            names.append(RECEIVER_FILE)
-        check_destination(folder, names, overwrite=overwrite)
-        stale = [path for path in _earlier_files(folder) if path.name not in names]
-        with staged(folder, names) as paths:
-            for name, results in sweeps.items():
-                results.to_csv(paths[name])
-            for name, figure in figures.items():
-                save_figure(figure, paths[name])
-            if with_receiver:
-                save_receiver(self.receiver, paths[RECEIVER_FILE])
-            parts = filter(None, [self.summary, self.details, _FILE_LIST + ", ".join(names)])
-            paths[_SUMMARY_FILE].write_text("\n\n".join(parts) + "\n", "utf-8")
+            files["receiver.pt"] = partial(save_receiver, self.receiver)
+        text = f"{self.summary}\n\n{self.details}\n\n{_FILE_LIST}{', '.join(files)}\n"
+        files["summary.txt"] = lambda path: path.write_text(text, "utf-8")
+        stale = [path for path in _earlier_files(folder) if path.name not in files]
+        write_all(folder, files, overwrite)
         for path in stale:  # They would pass for a part of these results.
             path.unlink(missing_ok=True)
-        return names
+        return list(files)
 
 
-def check_destination(folder: StrPath, names: Collection[str], *, overwrite: bool) -> None:
+def check_destination(folder: StrPath, names: Collection[str], overwrite: bool) -> None:
     """Refuse a folder that cannot take these files, or that holds any unless asked to replace."""
-    check_folder(folder, list(names))
-    present = [name for name in names if Path(folder, name).expanduser().exists()]
+    present = [name for name in names if check_target(Path(folder, name)).exists()]
     if present and not overwrite:
         raise ValueError(
             f"{', '.join(present)} in {folder} would be overwritten; give another folder, or ask "
@@ -97,37 +88,36 @@ def check_destination(folder: StrPath, names: Collection[str], *, overwrite: boo
         )
 
 
+def write_all(folder: StrPath, writers: Mapping[str, Callable], overwrite: bool) -> None:
+    """Have each function write the file of its name: all of them, or none."""
+    check_destination(folder, writers, overwrite)
+    with staged(folder, list(writers)) as paths:
+        for name, write in writers.items():
+            write(paths[name])
+
+
 def _earlier_files(folder: StrPath) -> list[Path]:
     """The sweeps and figures that the folder's summary.txt lists."""
-    summary = Path(folder, _SUMMARY_FILE).expanduser()
-    if not summary.is_file():
+    if not (summary := Path(folder, "summary.txt").expanduser()).is_file():
         return []
     listed = summary.read_text("utf-8", "replace").partition(_FILE_LIST)[2].strip().split(", ")
-    return [
-        x for x in summary.parent.iterdir() if x.name in listed and x.suffix in (".csv", ".png")
-    ]
+    names = [name for name in listed if name.endswith((".csv", ".png"))]
+    return [path for path in summary.parent.iterdir() if path.name in names]
 
 
-def full_tables(results: Results, *others: str) -> list[str]:
-    """The NMSE with its median, which rare frames cannot move, and the `others`."""
-    errors = [results.table(x, methods=estimators(results)) for x in ("nmse_db", "nmse_db_median")]
-    return [*errors, *map(results.table, others)]
+def full_tables(sweeps: Mapping[str, Results]) -> str:
+    """Every table of every sweep, under the name of its file."""
+    return "\n\n".join(
+        f"{name}.csv: {results.table(metric, methods=methods_for(results, metric))}"
+        for name, results in sweeps.items()
+        for metric in (_TABLED_RATES if "net_rate" in results.rows[0] else _TABLED)
+        if any(metric in row for row in results.rows)
+    )
 
 
-def estimators(results: Results) -> list[str]:
-    """The methods without those that are told the channel, whose NMSE means nothing."""
-    return [name for name in results.methods if "oracle" not in name]
-
-
-def losses(results: Results, ours: str) -> str:
-    """Every method whose NMSE beats ours at some SNR, and where."""
-    levels, own = results.column("snr_db", ours), results.column("nmse_db", ours)
-    lines = []
-    for method in estimators(results):
-        lead = own - results.column("nmse_db", method)
-        if where := ", ".join(f"{level:g}" for level in levels[lead > 0.01]):
-            lines.append(f"  {method}: at {where} dB, by up to {lead.max():.2f} dB")
-    return "\n".join([f"Lower NMSE than '{ours}':", *lines]) if lines else ""
+def methods_for(results: Results, metric: str) -> list[str]:
+    """All the methods, but for the NMSE none that is told the channel."""
+    return [name for name in results.methods if "nmse" not in metric or "oracle" not in name]
 
 
 def usual_figures(results: Results, styles: Styles | None = None) -> dict[str, Figure]:
@@ -138,16 +128,13 @@ def usual_figures(results: Results, styles: Styles | None = None) -> dict[str, F
 
 def curves(results: Results, metric: str = "nmse_db", styles: Styles | None = None) -> Figure:
     """One metric of every method, with the legend below."""
-    methods = estimators(results) if metric == "nmse_db" else results.methods
     figure, (ax,) = new_figure()
-    figure.set_size_inches(7.6, 4.6 + 0.1 * len(methods))
+    methods = methods_for(results, metric)
     plot_sweep(results, metric, ax=ax, methods=methods, styles=styles, legend=False)
     if metric in ("ser", "ber", "bler"):
         values = [row[results.over] for row in results.rows]
-        ax.set_xlim(min(values) - 1, max(values) + 1)
-        ax.set_title("Points without an error are left out", fontsize=10)
-    add_legend(figure, ax, loc="outside lower center", ncols=2)
-    return figure
+        ax.set(xlim=(min(values) - 1, max(values) + 1), title="Points without errors are left out")
+    return _with_legend(figure)
 
 
 def predicted(results: Results) -> dict[str, Figure]:
@@ -158,10 +145,13 @@ def predicted(results: Results) -> dict[str, Figure]:
     for index, method in enumerate(results.methods):
         if not np.isnan(own := results.column(_PREDICTED, method)).all():
             ax.plot(results.column("nmse_db", method), own, label=method, **curve_style(index))
-    figure.set_size_inches(7.6, 5.2 + 0.1 * len(ax.lines))
-    ends = ax.get_xlim()
-    ax.plot(ends, ends, label="predicted = measured", **LIMIT_STYLE)  # type: ignore[arg-type]
+    ax.axline((ax.get_xlim()[0],) * 2, slope=1, label="predicted = measured", **LIMIT_STYLE)
     ax.set(xlabel="Measured NMSE of G (dB)", ylabel="Predicted NMSE of G (dB)")
-    ax.set_title("A point for each nominal SNR; below the line is too optimistic", fontsize=10)
-    add_legend(figure, ax, loc="outside lower center", ncols=2)
-    return {"predicted": figure}
+    ax.set_title("A point for each nominal SNR; below the line is too optimistic")
+    return {"predicted": _with_legend(figure)}
+
+
+def _with_legend(figure: Figure) -> Figure:
+    figure.set_size_inches(7.6, 4.8 + 0.1 * len(figure.axes[0].lines))
+    add_legend(figure, figure.axes[0], loc="outside lower center", ncols=2)
+    return figure

@@ -1,278 +1,248 @@
 """What a comparison is asked for, and the link that follows from it and from the receiver."""
 
 import copy
+import math
 import os
 import pkgutil
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
 import torch
+from torch import nn
 
-from dmatorch._core.checks import check_positive
+from dmatorch._core.checks import check_device, check_positive
 from dmatorch._core.limits import check_limit
-from dmatorch._core.paths import StrPath
 from dmatorch.evaluation import Setting
 from dmatorch.files import load_receiver
 from dmatorch.files.hardware import read_dma
 from dmatorch.receivers import OFDMReceiver, Receiver
 from dmatorch.receivers.priors import BUILT_IN, ArrayPrior
-from dmatorch.system import QAM, ResourceGrid
+from dmatorch.system import DMA, QAM, ResourceGrid
 from dmatorch.system.channels import RecordedChannels
-from dmatorch.system.hardware import DMA
 from dmatorch.training import default_shape
 
 PRIORS = ("gaussian", "mixture", "geometric", "sbl", "somp", "paths", "polarsomp")
 BASELINES = (*PRIORS, "als")
 
-# The keys of a receiver's `trained_for.link`, by what they describe.
-_OF_FILE = (
-    "variable",
-    "axes",
-    "column_first",
-    "bottom_up",
-    "num_validation_frames",
-    "num_test_frames",
-)
-_OF_CLUSTERS = ("distance", "speed", "frame_interval")
-_OF_WAVEGUIDE = ("waveguide", "pitch")
-_OF_ARRAY = ("shape", "spacing", "carrier_frequency", "num_chains", *_OF_WAVEGUIDE)
-_OF_GRID = ("grid", "num_users", "grid_options")
+# The keywords of a link, by what they describe.
+_FILE = {"variable", "axes", "column_first", "bottom_up"}
+_SPLIT = {"num_validation_frames", "num_test_frames"}
+_CLUSTERS = {"distance", "speed", "frame_interval"}
+_GEOMETRY = {"shape", "spacing", "carrier_frequency"}
+_WAVEGUIDE = {"waveguide", "pitch"}
+_GRID = {"grid", "num_users", "grid_options"}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The keywords of `compare_receivers`; `frames` holds those for `FrameDataModule`.
+    """The keywords of `compare_receivers`, with files read and a user's prior built.
 
-    None means not stated.
+    `link` holds those for `FrameDataModule`. Depths, SNRs and speeds are in order.
     """
 
-    channels: Any = None
-    receiver: torch.nn.Module | StrPath | None = None
-    dma: DMA | StrPath | None = None
+    link: dict[str, Any]
+    device: torch.device
+    receiver: Any = None
+    dma: DMA | None = None
     num_states: int | None = None
-    num_iterations: int | Sequence[int] | None = None
-    rank_one: bool | None = None
-    prior: str | torch.nn.Module | None = None
+    num_iterations: Sequence[int] = ()
+    rank_one: bool = True
+    prior: Any = None
     baselines: Collection[str] | None = None
-    code_rate: float | None = None
-    snr_db: Sequence[float] | None = None
-    phase_error: float | None = None
-    speed_kmh: Sequence[float] | None = None
-    coherence: float | None = None
+    code_rate: float = 0.5
+    snr_db: Sequence[float] = range(0, 31, 5)
+    phase_error: float = 0.0
+    speed_kmh: Sequence[float] = ()
+    coherence: float = math.inf
     num_runs: int = 2000
     num_steps: int = 500
-    device: str | torch.device | None = None
     progress: bool = False
-    frames: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         """Refuse a bad value before the training, not after it."""
         check_limit("num_runs", self.num_runs, "frames")
         check_limit("num_steps", self.num_steps, "steps")
-        for level in [10] if self.snr_db is None else list(self.snr_db) or [np.nan]:
-            Setting(
-                snr_db=float(level), num_states=32 if self.num_states is None else self.num_states
-            )
-        if self.coherence is not None:
-            check_positive("coherence", self.coherence)
+        for depth in self.num_iterations:
+            check_limit("num_iterations", depth, "depth")
+        P = 1 if self.num_states is None else self.num_states
+        for level in self.snr_db or [math.nan]:
+            Setting(snr_db=level, num_states=P, phase_error=self.phase_error)
         if self.prior == "learned":
             raise ValueError("train the learned prior with `dmatorch fit`, and compare that")
         names = self.baselines
         if names is not None and (not names or not set(names) <= set(BASELINES)):
             raise ValueError(f"baselines must list some of {', '.join(BASELINES)}, got {names!r}")
-        if self.receiver is not None and (fixed := self._new_receiver_options()):
-            raise ValueError(f"{fixed[0]} is fixed by the receiver; leave it out")
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any], trained_on: Collection[str] = ()) -> Self:
-        """With the defaults that suit the question; other keywords are the frames'.
-
-        `trained_on` names the options of the link that a given receiver brings.
-        """
-        stated = {name: value for name, value in keywords.items() if value is not None}
-        if "speed_kmh" in stated:
-            if "speed" in stated:
-                raise ValueError("give speed_kmh to sweep the speed or speed to fix it, not both")
-            stated["speed_kmh"] = speeds = sorted(set(np.atleast_1d(stated["speed_kmh"]).tolist()))
-            stated["speed"] = (speeds[0] / 3.6, speeds[-1] / 3.6)
-        usual: dict[str, Any] = {}
-        if "coherence" in stated:
-            usual = {
-                "prior": "geometric",
-                "snr_db": (-10, 0, 10, 20),
-                "num_runs": 200,
-                "num_steps": 50,
-            }
-            if "num_users" in stated and "grid" not in stated:
-                usual["num_symbols"] = stated["num_users"]  # Pilots alone.
-        if "distance" in stated or "distance" in trained_on:
-            usual |= {"prior": "paths", "num_runs": 200, "num_steps": 50}
-        if stated.keys() & {"speed", "sequence_length"} or "sequence_length" in trained_on:
-            usual |= {"prior": "tracking", "sequence_length": 32, "num_runs": 32, "num_steps": 100}
-        if "receiver" in stated:
-            usual = {name: x for name, x in usual.items() if name not in ("prior", *trained_on)}
-        frames = usual | stated
-        own = {x.name: frames.pop(x.name) for x in fields(cls) if x.name in frames}
-        return cls(frames=frames, **own)
-
-    @property
-    def depths(self) -> list[int]:
-        """The stated depths, in order."""
-        if self.num_iterations is None:
-            return []
-        depths = np.atleast_1d(self.num_iterations).tolist()
-        return sorted({check_limit("num_iterations", depth, "depth") for depth in depths})
-
-    @property
-    def has_own_prior(self) -> bool:
-        """Whether `prior` is the user's module or its import path."""
-        return self.prior is not None and self.prior not in BUILT_IN
-
-    def own_prior(self) -> torch.nn.Module:
-        """A new instance of the user's prior."""
-        if isinstance(self.prior, torch.nn.Module):
-            return copy.deepcopy(self.prior)
-        try:
-            prior = pkgutil.resolve_name(str(self.prior))()
-        except (ImportError, AttributeError, TypeError, ValueError) as error:
-            raise ValueError(
-                f"prior must be one of {', '.join(PRIORS)}, or the import path of a class or "
-                f"function that takes no arguments; {self.prior!r} fails with: {error}"
-            ) from error
-        if not isinstance(prior, torch.nn.Module):
-            raise ValueError(f"{self.prior} must give an nn.Module, got {type(prior).__name__}")
-        return prior
-
-    def given_receiver(self) -> Any:
-        """The user's receiver, or None."""
-        if isinstance(self.receiver, str | os.PathLike):
-            return load_receiver(
-                self.receiver, prior=self.own_prior() if self.has_own_prior else None
-            )
-        if not isinstance(self.receiver, Receiver | None):
-            kind = type(self.receiver).__name__
-            raise TypeError(f"receiver must be a layer of dmatorch or its file, got {kind}")
-        return self.receiver
-
-    def link(self, receiver: Any) -> dict[str, Any]:
-        """The keywords of `FrameDataModule`, with `phase_error` and perhaps `code_rate`.
-
-        What the user states comes first, then the link that the `receiver` was trained on, then
-        the defaults.
-        """
-        stated = {"channels": self.channels, "array": self.dma, "phase_error": self.phase_error}
-        stated = {name: x for name, x in (stated | dict(self.frames)).items() if x is not None}
-        if (N := stated.pop("num_elements", None)) is not None:
-            if "shape" in stated:
-                raise ValueError("give the array's shape or its number of elements, not both")
-            stated["shape"] = default_shape(check_limit("num_elements", N, "elements"))
-        if isinstance(self.dma, str | os.PathLike):
-            stated["array"] = read_dma(self.dma)
-        if isinstance(H := self.channels, torch.Tensor | np.ndarray):
-            stated["channels"] = RecordedChannels(H.cpu() if torch.is_tensor(H) else H)
-        if receiver is not None:
-            link = _link_of(receiver, stated) | stated
-        elif "array" not in stated and (own := array_of(self.prior)) is not None:
-            link = _geometry(own, stated) | stated
-            if own.waveguide is not None and not _states_waveguide(stated):
-                link["waveguide"] = own.waveguide.cpu()
-        else:
-            link = stated
-
-        defaults: dict[str, Any] = {"channels": "iid", "batch_size": 64, "phase_error": 0.0}
-        with_prior = self.prior is not None or getattr(receiver, "prior", None) is not None
-        if with_prior or link.keys() & set(_OF_CLUSTERS):
-            defaults["channels"] = "clustered"
-        if link.keys() & _OF_GRID:
-            defaults |= {"channels": "clustered", "num_symbols": 14}
-        if isinstance(grid := link.get("grid"), ResourceGrid):
-            defaults |= {"num_symbols": grid.num_symbols, "num_subcarriers": grid.num_subcarriers}
-        return defaults | link
-
-    def _new_receiver_options(self) -> list[str]:
-        """The stated options that a given receiver would override."""
-        loads_prior = self.has_own_prior and not isinstance(self.receiver, torch.nn.Module)
-        stated = {
-            "num_states": self.num_states is not None,
-            "num_iterations": len(self.depths) == 1,
-            "rank_one": self.rank_one is not None,
-            "prior": self.prior is not None and not loads_prior,
-        }
-        stated |= {name: self.frames.get(name) is not None for name in _OF_GRID}
-        return [name for name in stated if stated[name]]
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> Self:
+        """What the user states comes first, then what the receiver brings, then the defaults."""
+        found = _read({name: value for name, value in keywords.items() if value is not None})
+        if "receiver" in found:
+            found = _of_receiver(found["receiver"], found) | found
+        elif (array := array_of(found.get("prior"))) is not None:
+            found = _of_prior(array, array.waveguide, found) | found
+        found = _defaults(found) | found
+        own = {x.name: found.pop(x.name) for x in fields(cls) if x.name in found}
+        return cls(link=found, **own)
 
 
 def array_of(prior: Any) -> DMA | None:
     """The array that a prior was built for, or the built-in prior that it wraps."""
-    parts = prior.modules() if isinstance(prior, torch.nn.Module) else ()
+    parts = prior.modules() if isinstance(prior, nn.Module) else ()
     return next((part.dma for part in parts if isinstance(part, ArrayPrior)), None)
 
 
-def _geometry(dma: DMA, stated: Mapping[str, Any]) -> dict[str, Any]:
-    """A prior's array as defaults, unless the `stated` channels bring an array of their own."""
-    if getattr(stated.get("channels"), "dma", None) is not None:
-        return {}
-    return {name: getattr(dma, name) for name in ("shape", "spacing", "carrier_frequency")}
+def _read(stated: dict[str, Any]) -> dict[str, Any]:
+    """The stated keywords, each in the one form that the rest takes."""
+    for name in stated.keys() & {"num_iterations", "snr_db", "speed_kmh"}:
+        stated[name] = sorted(set(np.atleast_1d(stated[name]).tolist()))
+    if speeds := stated.get("speed_kmh"):
+        if "speed" in stated:
+            raise ValueError("give speed_kmh to sweep the speed or speed to fix it, not both")
+        stated["speed"] = (speeds[0] / 3.6, speeds[-1] / 3.6)
+    if "num_elements" in stated:
+        if "shape" in stated:
+            raise ValueError("give the array's shape or its number of elements, not both")
+        N = check_limit("num_elements", stated.pop("num_elements"), "elements")
+        stated["shape"] = default_shape(N)
+    if (dma := stated.get("dma")) is not None:
+        stated["array"] = stated["dma"] = dma if isinstance(dma, DMA) else read_dma(dma)
+    if stated.get("prior") not in (None, *BUILT_IN):
+        stated["prior"] = _own_prior(stated["prior"], stated.get("seed", 0))
+    if isinstance(path := stated.get("receiver"), str | os.PathLike):
+        prior = stated.pop("prior") if isinstance(stated.get("prior"), nn.Module) else None
+        stated["receiver"] = load_receiver(path, prior=prior)
+    if not isinstance(receiver := stated.get("receiver"), Receiver | None):
+        kind = type(receiver).__name__
+        raise TypeError(f"receiver must be a layer of dmatorch or its file, got {kind}")
+    H = stated.get("channels")
+    holder = H if receiver is None else receiver.sensing.weights
+    stated["device"] = check_device(stated.get("device", getattr(holder, "device", "cpu")))
+    if isinstance(H, torch.Tensor | np.ndarray):
+        stated["channels"] = RecordedChannels(H.cpu() if torch.is_tensor(H) else H)
+    return stated
 
 
-def _trained_link(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
-    """The link of the receiver's training, without the parts that the `stated` options replace."""
-    link = dict(receiver.trained_for.link or {})
-    if not link:
-        return link
-    trained_on, replaced = link.get("channels"), list(_OF_GRID)
+def _own_prior(prior: Any, seed: int) -> nn.Module:
+    if isinstance(prior, nn.Module):
+        return copy.deepcopy(prior)
+    try:
+        with torch.random.fork_rng(devices=[]):  # Its layers draw their start from torch's seed.
+            torch.manual_seed(seed)
+            built = pkgutil.resolve_name(str(prior))()
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"prior must be one of {', '.join(PRIORS)}, or the import path of a class or "
+            f"function that takes no arguments; {prior!r} fails with: {error}"
+        ) from error
+    if not isinstance(built, nn.Module):
+        raise ValueError(f"{prior} must give an nn.Module, got {type(built).__name__}")
+    return built
+
+
+def _defaults(found: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that suit the question."""
+    usual: dict[str, Any] = {"channels": "iid", "batch_size": 64}
+    moving = found.keys() & {"speed", "sequence_length"}
+    if found.keys() & _GRID:
+        usual |= {"channels": "clustered", "num_symbols": 14, "snr_db": range(-8, 11, 2)}
+    if isinstance(grid := found.get("grid"), ResourceGrid):
+        usual |= {"num_symbols": grid.num_symbols, "num_subcarriers": grid.num_subcarriers}
+    if moving or len(found.get("num_iterations", ())) > 1:
+        usual["snr_db"] = [10]
+    if "coherence" in found:
+        check_positive("coherence", found["coherence"])
+        usual |= {"prior": "geometric", "num_runs": 200, "num_steps": 50}
+        usual["snr_db"] = [-10, 0, 10, 20]
+        if "num_users" in found and "grid" not in found:
+            usual["num_symbols"] = found["num_users"]  # Pilots alone.
+    if "distance" in found:
+        usual |= {"prior": "paths", "num_runs": 200, "num_steps": 50}
+    if moving:
+        usual |= {"prior": "tracking", "sequence_length": 32, "num_runs": 32, "num_steps": 100}
+    if "receiver" in found:
+        usual["prior"] = found["receiver"].prior
+    if found.get("prior", usual.get("prior")) is not None or found.keys() & _CLUSTERS:
+        usual["channels"] = "clustered"
+    return usual
+
+
+def _of_receiver(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """The link of its training, and what its parts say: one built in Python has no other record."""
+    sensing, points, record = receiver.sensing, receiver.constellation, receiver.trained_for
+    fixed = stated.keys() & {"num_states", "rank_one", "prior", *_GRID}
+    if len(stated.get("num_iterations", ())) == 1:
+        fixed.add("num_iterations")
+    if stated.get("num_chains", sensing.num_chains) != sensing.num_chains:
+        fixed.add("num_chains")
+    if fixed:
+        raise ValueError(f"{min(fixed)} is fixed by the receiver; leave it out")
+    if isinstance(receiver.dma, DMA):
+        stated = {"array": receiver.dma, **stated}
+    link, own = _trained_link(record.link or {}, stated), {"array": stated.get("array")}
+    if points is not None:
+        if (order := stated.get("qam_order", points.order)) != points.order:
+            raise ValueError(f"the receiver decides on {points}, not on {order}-QAM")
+        link["qam_order"] = points.order if isinstance(points, QAM) else 4
+    if isinstance(receiver, OFDMReceiver):
+        link["grid"] = receiver.grid
+    modelled = _is_model(stated.get("channels", link.get("channels", "iid")))
+    if "array" not in stated:
+        own["shape"] = record.shape or (default_shape(sensing.num_elements) if modelled else None)
+    if receiver.prior is not None:
+        array, m = array_of(receiver.prior), receiver.waveguide
+        if "waveguide" in link and record.unit is None:  # It was not moved since its training.
+            m = None
+        elif m is None and array is not None:
+            m = array.waveguide
+        own |= _of_prior(array, m, stated)
+    if "waveguide" in own:
+        link.pop("pitch", None)
+    if modelled and getattr(own["array"], "frequencies", None) is None:
+        K = getattr(receiver.prior, "num_subcarriers", None)
+        own["num_subcarriers"] = sensing.num_subcarriers or K
+    return link | {name: value for name, value in own.items() if value is not None}
+
+
+def _of_prior(dma: DMA | None, m: torch.Tensor | None, stated: Mapping[str, Any]) -> dict[str, Any]:
+    """A prior's array and waveguide, as far as the `stated` options bring none of their own."""
+    own: dict[str, Any] = {}
+    if dma is not None and "array" not in stated:
+        if dma.frequencies is not None:
+            own["array"] = dma
+        elif getattr(stated.get("channels"), "dma", None) is None:
+            own = {name: getattr(dma, name) for name in _GEOMETRY}
+    if m is not None and not _states_waveguide({**own, **stated}):
+        own["waveguide"] = m.cpu()
+    return own
+
+
+def _trained_link(link: Mapping[str, Any], stated: Mapping[str, Any]) -> dict[str, Any]:
+    """A record of training, without the parts that the `stated` options replace."""
+    trained_on, replaced = link.get("channels"), set(_GRID)
     channels = stated.get("channels", trained_on)
-    if "channels" not in stated and not (_is_model(channels) or os.path.isfile(channels or "")):
+    if (
+        link
+        and "channels" not in stated
+        and not (_is_model(channels) or os.path.isfile(channels or ""))
+    ):
         raise ValueError(
             f"the receiver was trained on {channels or 'channels of your own'}, which cannot be "
             "found; give them with --channels, or name a --model to test it on"
         )
-    is_file = isinstance(channels, str | os.PathLike) and not _is_model(channels)
-    if not is_file or os.path.abspath(channels) != trained_on:
-        replaced += _OF_FILE
+    if not isinstance(channels, str | os.PathLike) or os.path.abspath(channels) != trained_on:
+        replaced |= _FILE | _SPLIT
     if channels != "clustered":
-        replaced += _OF_CLUSTERS
+        replaced |= _CLUSTERS
     if not _is_model(channels):
-        replaced.append("num_subcarriers")
-    if "array" in stated or isinstance(receiver.dma, DMA):
-        replaced += _OF_ARRAY
+        replaced.add("num_subcarriers")
+    if "array" in stated:
+        replaced |= {"num_chains", *_GEOMETRY, *_WAVEGUIDE}
     if _states_waveguide(stated):
-        replaced += _OF_WAVEGUIDE
+        replaced |= _WAVEGUIDE
     return {name: value for name, value in link.items() if name not in replaced}
-
-
-def _link_of(receiver: Any, stated: Mapping[str, Any]) -> dict[str, Any]:
-    """That link, and what the receiver's parts say: one built in Python has no other record."""
-    link, own = _trained_link(receiver, stated), dict[str, Any]()
-    sensing, prior = receiver.sensing, receiver.prior
-    modelled = _is_model(stated.get("channels", link.get("channels", "iid")))
-    array = stated.get("array", receiver.dma if isinstance(receiver.dma, DMA) else None)
-    if stated.get("num_chains", sensing.num_chains) != sensing.num_chains:
-        raise ValueError("num_chains is fixed by the receiver; leave it out")
-    if (points := receiver.constellation) is not None:
-        if (order := stated.get("qam_order", points.order)) != points.order:
-            raise ValueError(f"the receiver decides on {points}, not on {order}-QAM")
-        own["qam_order"] = points.order if isinstance(points, QAM) else 4
-    if isinstance(receiver, OFDMReceiver):
-        own["grid"] = receiver.grid
-    shape, m = receiver.trained_for.shape, receiver.waveguide
-    if (told := array_of(prior)) is not None:
-        shape, m = told.shape, told.waveguide if m is None else m
-        if array is None:
-            own |= _geometry(told, stated)
-            array = None if told.frequencies is None else told
-    if modelled and getattr(array, "frequencies", None) is None:
-        own["num_subcarriers"] = sensing.num_subcarriers or getattr(prior, "num_subcarriers", None)
-    own["array"] = array
-    if array is None:
-        own["shape"] = shape or (default_shape(sensing.num_elements) if modelled else None)
-    expects_other = "waveguide" not in link or receiver.trained_for.unit is not None
-    if prior is not None and expects_other and not _states_waveguide({**stated, "array": array}):
-        own["waveguide"] = None if m is None else m.cpu()
-        link.pop("pitch", None)
-    return link | {name: value for name, value in own.items() if value is not None}
 
 
 def _is_model(channels: Any) -> bool:
@@ -282,4 +252,4 @@ def _is_model(channels: Any) -> bool:
 def _states_waveguide(stated: Mapping[str, Any]) -> bool:
     arrays = stated.get("array"), getattr(stated.get("channels"), "dma", None)
     in_array = any(getattr(array, "waveguide", None) is not None for array in arrays)
-    return in_array or bool(stated.keys() & _OF_WAVEGUIDE)
+    return in_array or bool(stated.keys() & _WAVEGUIDE)

@@ -1,6 +1,5 @@
 """What estimates are worth on a downlink: the users' sum rate, net of training."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -19,7 +18,7 @@ from dmatorch.workflows._comparisons._bench import Bench
 from dmatorch.workflows._comparisons._comparison import Comparison, curves
 from dmatorch.workflows._comparisons._tracking import LineUp as TrackingLineUp
 
-_OURS, _USUAL, _SWEPT = "precode", "usual mapping and zero forcing", "beam sweeping"
+_OURS, _USUAL = "precode", "usual mapping and zero forcing"
 _REGULARISERS = (0.25, 1, 4, 16)  # Of U times the noise.
 _CODEBOOK_EXAMPLES, _CODEBOOK_ROUNDS = 256, 8
 
@@ -34,80 +33,64 @@ class _Swept(Estimate):
 def compare_rates(bench: Bench) -> Comparison:
     """Net rate against the SNR and the states; for users who move, against their speed."""
     P, T = bench.num_states, bench.scenario.num_symbols
-    if (coherence := bench.options.coherence or math.inf) <= P * T:
+    if (coherence := bench.options.coherence) <= P * T:
         raise ValueError(f"{P} states of {T} symbols leave nothing of a coherence of {coherence:g}")
     bench.notes.append(f"Training takes P x {T} of every {coherence:g} symbols; oracles need none")
-    level = min(bench.levels, key=lambda x: abs(x - 10))
-    measure = _against_states if bench.data.sequence_length is None else _against_speed
-    receiver, sweeps = measure(bench, level)
-    results = sweeps["net_rate"]
-    oracles = zip(results.methods[-3:], (":", "--", "-"), strict=True)
+    line_up, moving = _LineUp(bench), bench.data.sequence_length is not None
+    receiver, sweeps = line_up.against_speed() if moving else line_up.against_states()
+    oracles = zip(sweeps["net_rate"].methods[-3:], (":", "--", "-"), strict=True)
     styles = {name: LIMIT_STYLE | {"linestyle": dashes} for name, dashes in oracles}
-    return bench.report(
-        results,
-        receiver,
-        summary=[each.table("net_rate") for each in sweeps.values()],
-        details=[results.table(x) for x in ("sum_rate", "least_rate", "radiated_power")],
-        figures={name: curves(each, "net_rate", styles) for name, each in sweeps.items()},
-        more_results={name: each for name, each in sweeps.items() if each is not results},
-    )
-
-
-def _against_states(bench: Bench, level: float) -> tuple[Any, dict[str, Results]]:
-    """Against the SNR, and at one SNR against a quarter to four times the states."""
-    receiver = bench.receiver(snr_db=(bench.levels[0], bench.levels[-1]))
-    line_up = _LineUp(bench, receiver)
-
-    def methods(setting: Setting) -> list[Method]:
-        return [
-            line_up.method(f"{_OURS}, random F", receiver, training_matrix="random"),
-            line_up.method(f"{_USUAL}, random F", receiver, _usual, training_matrix="random"),
-            line_up.sweeping(setting.num_states),
-            *line_up.oracles(),
-        ]
-
-    own = line_up.method(f"{_OURS}, learned F", receiver)
-    least = bench.dma.num_elements // bench.dma.num_chains if receiver.prior is None else 1
-    most = (bench.options.coherence or math.inf) / bench.scenario.num_symbols
-    counts = {bench.num_states * quarters // 4 for quarters in (1, 2, 4, 8, 16)}
-    values, setting = sorted(P for P in counts if least <= P < most), bench.setting(snr_db=level)
-    return receiver, {
-        "net_rate": bench.sweep([own, *methods(bench.setting())]),
-        "states": bench.sweep(methods, over="num_states", values=values, setting=setting),
-    }
-
-
-def _against_speed(bench: Bench, level: float) -> tuple[Any, dict[str, Results]]:
-    """Each frame's true channel is served with what was known at the frame before it."""
-    tracking, P = TrackingLineUp(bench), bench.num_states
-    line_up = _LineUp(bench, receiver := tracking.tracker(P))
-    chosen = partial(line_up.method, receiver=receiver, training_matrix="chosen")
-    methods = [
-        chosen(f"{_OURS}, predicted channel", source=_predicted),
-        chosen(f"{_OURS}, last estimate", source=_last),
-        line_up.method(f"{_OURS}, no memory", tracking._learned(P), source=_last),
-        chosen(f"{_USUAL}, predicted channel", precoder=_usual, source=_predicted),
-        line_up.sweeping(P, source=_last),
-        *line_up.oracles(),
-    ]
-    bench.notes.append("Data are sent one frame interval after the last training")
-    axis: dict[str, Any] = {"setting": bench.setting()}  # Recorded users keep their own speed.
-    if speeds := bench.options.speed_kmh:
-        axis = {
-            "over": "speed_kmh",
-            "values": speeds,
-            "setting": partial(bench.setting, snr_db=level),
-        }
-    return receiver, {"net_rate": bench.sweep(methods, batch_size=bench.frames_at_once(16), **axis)}
+    summary = [each.table("net_rate") for each in sweeps.values()]
+    figures = {name: curves(each, "net_rate", styles) for name, each in sweeps.items()}
+    return bench.report(receiver, sweeps.pop("net_rate"), summary, figures, **sweeps)
 
 
 class _LineUp:
     """The methods. All but the oracles spend the same states and symbols on training."""
 
-    def __init__(self, bench: Bench, receiver: Any) -> None:
-        self.bench, self.receiver = bench, receiver
-        self.dma = (bench.hardware_of(receiver) or bench.dma).joined(bench.dma)
+    def __init__(self, bench: Bench) -> None:
+        self.bench, self.dma = bench, bench.array.joined(bench.dma)
         self.codebook = cache(partial(_codebook, bench.data.example_channels(), self.dma))
+
+    def against_states(self) -> tuple[Any, dict[str, Results]]:
+        """Against the SNR, and at one SNR against a quarter to four times the states."""
+        bench, levels = self.bench, self.bench.options.snr_db
+        receiver = bench.receiver(snr_db=(levels[0], levels[-1]))
+
+        def methods(setting: Setting) -> list[Method]:
+            return [
+                self.method(f"{_OURS}, random F", receiver, training_matrix="random"),
+                self.method(f"{_USUAL}, random F", receiver, _usual, training_matrix="random"),
+                *self.baselines(setting.num_states),
+            ]
+
+        least = self.dma.num_elements // self.dma.num_chains if receiver.prior is None else 1
+        most = bench.options.coherence / bench.scenario.num_symbols
+        counts = {bench.num_states * quarters // 4 for quarters in (1, 2, 4, 8, 16)}
+        values = sorted(P for P in counts if least <= P < most)
+        own = self.method(f"{_OURS}, learned F", receiver)
+        return receiver, {
+            "net_rate": bench.sweep([own, *methods(bench.setting())]),
+            "states": bench.sweep(methods, over="num_states", values=values),
+        }
+
+    def against_speed(self) -> tuple[Any, dict[str, Results]]:
+        """Each frame's true channel is served with what was known at the frame before it."""
+        bench, P, tracking = self.bench, self.bench.num_states, TrackingLineUp(self.bench)
+        receiver = tracking.tracker(P)
+        chosen = partial(self.method, receiver=receiver, training_matrix="chosen")
+        methods = [
+            chosen(f"{_OURS}, predicted channel", source=_predicted),
+            chosen(f"{_OURS}, last estimate", source=_last),
+            self.method(f"{_OURS}, no memory", tracking.without_memory(P), source=_last),
+            chosen(f"{_USUAL}, predicted channel", precoder=_usual, source=_predicted),
+            *self.baselines(P, source=_last),
+        ]
+        bench.notes.append("Data are sent one frame interval after the last training")
+        sweep = partial(bench.sweep, methods, batch_size=bench.frames_at_once(16))
+        if speeds := bench.options.speed_kmh:  # Recorded users keep their own speed.
+            sweep = partial(sweep, over="speed_kmh", values=speeds, setting=bench.setting)
+        return receiver, {"net_rate": sweep()}
 
     def method(
         self,
@@ -131,18 +114,15 @@ class _LineUp:
         options.setdefault("dma", self.dma)
         return Method(name, receiver, metrics=rate_metrics(design, coherence), **options)
 
-    def sweeping(self, num_states: int, **options: Any) -> Method:
-        """Beam sweeping through a codebook that is fitted to the training channels."""
+    def baselines(self, num_states: int, **options: Any) -> list[Method]:
+        """Beam sweeping through a codebook that is fitted to the training channels, and oracles."""
         F, scenario = self.codebook(num_states), self.bench.scenario
         if scenario.grid is None:  # It has no use for data, so all its symbols are pilots.
             options["pilots"] = F.new_ones(scenario.num_symbols)
-        receiver = _Sweep(F, self.dma, scenario.constellation)
-        return self.method(_SWEPT, receiver, training_matrix=F, **options)
-
-    def oracles(self) -> list[Method]:
-        """The three methods that are told the channels."""
+        sweeping = _Sweep(F, self.dma, scenario.constellation)
         told = partial(self.method, training_matrix="random", dma=self.dma.ideal(), oracle=True)
         return [
+            self.method("beam sweeping", sweeping, training_matrix=F, **options),
             told(f"{_USUAL}, true channels", _told, _usual),
             told(f"{_OURS}, true channels", _told),
             told("fully digital, same radiated power", _told, _fully_digital),
@@ -159,14 +139,9 @@ def _predicted(_: Estimate, truth: Truth) -> Estimate | None:
 
 
 def _told(y: torch.Tensor, *_: Any, truth: Truth) -> Estimate:
-    zeros = y.real.new_zeros(len(y))
-    return Estimate(
-        effective_channel=truth.frames.effective_channel,
-        symbols=truth.frames.symbols,
-        residual=zeros,
-        iterations=zeros,
-        valid=zeros == 0,
-    )
+    G, s, zeros = truth.frames.effective_channel, truth.frames.symbols, y.real.new_zeros(len(y))
+    valid = zeros == 0
+    return Estimate(effective_channel=G, symbols=s, residual=zeros, iterations=zeros, valid=valid)
 
 
 def _usual(G: torch.Tensor, dma: DMA, *, noise_variance: torch.Tensor) -> Precoder:

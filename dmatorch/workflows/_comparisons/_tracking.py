@@ -10,14 +10,12 @@ from torch import nn
 
 from dmatorch._core.linalg import power
 from dmatorch._core.random import Stream, generator_for
-from dmatorch.analysis import run_link
 from dmatorch.evaluation import Method, Setting
-from dmatorch.receivers import DMAParafacReceiver, OFDMReceiver
 from dmatorch.receivers.priors import GeometricPrior, Posterior, PriorContext, TrackingPrior
 from dmatorch.system import DMA
 from dmatorch.system.channels import RecordedChannels
 from dmatorch.workflows._comparisons._bench import Bench
-from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables
+from dmatorch.workflows._comparisons._comparison import Comparison, curves
 
 _EXAMPLES, _TUNING_SEQUENCES = 2048, 12
 _PERIODS = (2, 4, 8)
@@ -26,73 +24,54 @@ _KALMAN_DIRECTIONS, _KALMAN_MODES = 96, 12
 
 
 def compare_tracking(bench: Bench) -> Comparison:
-    """NMSE against time at the first speed, against the states, and against speeds and SNRs."""
-    line_up, P, levels = LineUp(bench), bench.num_states, bench.options.snr_db or [10]
-    speeds: Any = bench.options.speed_kmh or [None]
-    first = bench.setting(speeds[0], snr_db=levels[0])
-    axes: dict[str, tuple[str, Any, Any]] = {
-        "time": ("frame", range(1, first.num_frames + 1), first),
-        "states": ("num_states", sorted({max(P // 2, 1), P, 2 * P}), first),
-    }
-    if len(speeds) > 1:
-        axes["speed"] = ("speed_kmh", speeds, partial(bench.setting, snr_db=levels[0]))
-    if len(levels) > 1:
-        axes["snr"] = ("snr_db", bench.levels, first)
+    """NMSE against the states and against time at the first speed, and against speeds and SNRs."""
+    line_up, P, speeds = LineUp(bench), bench.num_states, bench.options.speed_kmh
     size = min(bench.frames_at_once(16), max(256 // bench.scenario.channels.num_subcarriers, 1))
-    sweeps = {
-        name: bench.sweep(line_up.methods, over=over, values=values, setting=at, batch_size=size)
-        for name, (over, values, at) in axes.items()
-    }
-    figures = {name: curves(results) for name, results in sweeps.items()}
-    tables = [results for name, results in sweeps.items() if name != "time"]
-    where = "" if speeds[0] is None else f" and {speeds[0]:g} km/h"
-    bench.notes.append(f"Unless they are swept: {levels[0]:g} dB nominal SNR{where}")
-    return bench.report(
-        sweeps.pop("states"),
-        line_up.tracker(P),
-        summary=[results.table() for results in tables],
-        details=[x for results in tables for x in full_tables(results, "predicted_nmse_db")],
-        figures={"nmse": figures.pop("states")} | figures,
-        more_results=sweeps,
-    )
+    first = (at := cache(bench.setting))(*speeds[:1])  # Each setting is tuned for once.
+    sweep = partial(bench.sweep, line_up.methods, setting=first, batch_size=size)
+    results = sweep(over="num_states", values=sorted({max(P // 2, 1), P, 2 * P}))
+    more = {"time": sweep(over="frame", values=range(1, first.num_frames + 1))}
+    if len(speeds) > 1:
+        more["speed"] = sweep(over="speed_kmh", values=speeds, setting=at)
+    if len(bench.options.snr_db) > 1:
+        more["snr"] = sweep()
+    where = f" and {speeds[0]:g} km/h" if speeds else ""
+    bench.notes.append(f"Unless they are swept: {bench.level:g} dB nominal SNR{where}")
+    sweeps = {"nmse": results} | more
+    summary = [each.table() for name, each in sweeps.items() if name != "time"]
+    figures = {name: curves(each) for name, each in sweeps.items()}
+    return bench.report(line_up.tracker(P), results, summary, figures, **more)
 
 
 class LineUp:
     """The methods at any speed and number of states, each tuned on validation sequences."""
 
     def __init__(self, bench: Bench) -> None:
-        self._bench, data = bench, bench.data
-        generator = generator_for(data.seed, Stream.SET_UP, 2)
-        with torch.device("cpu"):
-            H = data.training_scenario.channels.sample(_EXAMPLES, generator=generator)
-        pool = replace(data.training_scenario, channels=RecordedChannels(H))
-        self._still = copy.copy(bench)  # Receivers without memory learn from single frames.
-        self._still.data = still = copy.copy(data)
-        still.sequence_length, still.batch_size = None, bench.frames_at_once(32)
-        still.training_scenario = still.validation_scenario = pool
-        self._examples = still.example_channels()
-        self._kalman = _KalmanPrior(self._examples, align=bench.scenario.frame_phase)
-        self._designed, self._learned = cache(self._design), cache(self._learn)
-        self._tuned: dict[tuple, list[Method]] = {}
+        self._bench, scenario = bench, bench.data.training_scenario
+        H = scenario.channels.sample(_EXAMPLES, generator=bench.stream(2))
+        pool = replace(scenario, channels=RecordedChannels(H))
+        self._still = bench.with_data(  # Receivers without memory learn from single frames.
+            sequence_length=None, batch_size=bench.frames_at_once(32), training_scenario=pool
+        )
+        self._examples = self._still.data.example_channels()
+        self._kalman = _KalmanPrior(self._examples, align=scenario.frame_phase)
+        self._own, self._designed = cache(bench.receiver), cache(self._design)
+        self.without_memory, self._with_memory = cache(self._learn), cache(self._tune)
 
     def tracker(self, P: int) -> Any:
         """The receiver under test: the user's, or one with a `TrackingPrior` as it comes."""
-        bench = self._bench
-        generator = generator_for(bench.data.seed, Stream.SET_UP, 3)
-        beamformer = bench.dma.beamformer(P, generator=generator)
-        if bench.given is None and bench.options.prior in (None, "tracking"):
-            return self._layer(beamformer, TrackingPrior(bench.dma), *bench.options.depths)
-        if bench.given is None:
-            bench.given = bench.receiver()
-        receiver = copy.deepcopy(bench.receiver())
-        if receiver.sensing.num_states != P:
-            receiver.beamformer = beamformer.to(bench.device)
+        bench, options = self._bench, self._bench.options
+        beamformer = bench.array.beamformer(P, generator=bench.stream(3))
+        if bench.given is None and options.prior == "tracking":
+            return bench.layer(beamformer, TrackingPrior(bench.dma), *options.num_iterations)
+        receiver = copy.deepcopy(self._own())
+        if bench.num_states != P:
+            receiver.beamformer = beamformer.to(options.device)
         return receiver
 
     def methods(self, setting: Setting) -> list[Method]:
         """All of them send `setting.num_states` states a frame, on average."""
-        P = setting.num_states
-        tracker, learned = self.tracker(P), self._learned(P)
+        tracker, learned = self.tracker(setting.num_states), self.without_memory(setting.num_states)
         return [
             Method("tracking, chosen states", tracker, training_matrix="chosen"),
             Method("tracking, random states", tracker, training_matrix="random"),
@@ -101,64 +80,39 @@ class LineUp:
             *self._with_memory(setting),
         ]
 
-    def _with_memory(self, setting: Setting) -> list[Method]:
+    def _tune(self, setting: Setting) -> list[Method]:
         """The best Kalman filter, and the best period to hold an estimate for."""
         scenario, bench, P = setting.scenario, self._bench, setting.num_states
-        if (key := (getattr(scenario.channels, "speed", None), setting.snr_db, P)) in self._tuned:
-            return self._tuned[key]
         if isinstance(scenario.channels, RecordedChannels):
             scenario = bench.data.validation_scenario
-        stream = partial(generator_for, bench.data.seed)
-        count = _TUNING_SEQUENCES, setting.num_frames
-        with torch.device("cpu"):
-            frames = scenario.draw_sequences(*count, generator=stream(Stream.VALIDATION_FRAMES))
+        generator = generator_for(bench.data.seed, Stream.VALIDATION_FRAMES)
+        frames = scenario.draw_sequences(_TUNING_SEQUENCES, setting.num_frames, generator=generator)
 
-        @torch.no_grad()
         def error(method: Method) -> float:
-            link: dict[str, Any] = {
-                "training_matrix": method.training_matrix,
-                "phase_error": setting.phase_error,
-            }
-            link |= {"num_pilots": scenario.num_pilots, "grid": scenario.grid, "dma": method.dma}
-            noise = stream(Stream.VALIDATION_NOISE)
-            outcome = run_link(method.receiver, frames, setting.snr_db, generator=noise, **link)
-            return float(outcome.values["nmse_db"][:, setting.num_frames // 2 :].mean())
+            batches, F = [(frames, setting.snr_db)], method.training_matrix
+            errors = bench.errors(method.receiver, batches, training_matrix=F)
+            return float(errors[:, setting.num_frames // 2 :].mean())
 
-        filters, holders, own = [], [], self._learned(P).beamformer
+        filters, holders, own = [], [], self.without_memory(P).beamformer
         for correlation in _CORRELATIONS:
             prior = copy.copy(self._kalman)
             prior.correlation = correlation
-            beams = partial(prior.eigenbeams, bench.dma, own().detach())
-            filters.append(Method("Kalman filter", self._layer(own, prior), training_matrix=beams))
+            beams = partial(prior.eigenbeams, bench.array, own().detach())
+            filters.append(Method("Kalman filter", bench.layer(own, prior), training_matrix=beams))
         for period in _PERIODS:
-            held = _Held(self._layer(self._designed(period * P), GeometricPrior(bench.dma), 4))
+            held = _Held(self._designed(period * P))
             F = partial(held.states, period, P)
             holders.append(Method("an older full estimate", held, training_matrix=F))
-        self._tuned[key] = [min(bench.shown("Tuning", x), key=error) for x in (filters, holders)]
-        return self._tuned[key]
+        return [min(bench.shown("Tuning", each), key=error) for each in (filters, holders)]
 
-    def _layer(self, beamformer: nn.Module, prior: nn.Module, depth: int = 2) -> Any:
-        bench, scenario = self._bench, self._bench.scenario
-        parts: dict[str, Any] = {
-            "prior": prior,
-            "constellation": scenario.constellation,
-            "dma": bench.data.hardware,
-        }
-        if scenario.grid is None:
-            return DMAParafacReceiver(beamformer, depth, **parts).to(bench.device)
-        parts["frequency_offset"] = scenario.max_frequency_offset > 0
-        return OFDMReceiver(beamformer, scenario.grid, depth, **parts).to(bench.device)
-
-    def _design(self, P: int) -> nn.Module:
-        bench = self._bench
-        generator = generator_for(bench.data.seed, Stream.SET_UP, 4)
-        beamformer = bench.dma.beamformer(P, generator=generator)
-        options = {"effective_channels": self._examples, "generator": generator, "num_restarts": 2}
-        return bench.design(beamformer, bench.data.hardware, **options)
+    def _design(self, P: int) -> Any:
+        bench, generator = self._bench, self._bench.stream(4)
+        F = bench.array.beamformer(P, generator=generator)
+        bench.design(F, effective_channels=self._examples, generator=generator, num_restarts=2)
+        return bench.layer(F, GeometricPrior(bench.dma), 4)
 
     def _learn(self, P: int) -> Any:
-        start = self._layer(self._designed(P), GeometricPrior(self._bench.dma), 4)
-        return self._still.learn(f"Learning F of {P} states", start, learning_rate=0.05)
+        return self._still.learn(f"Learning F of {P} states", self._designed(P))
 
 
 class _Held(nn.Module):
@@ -196,11 +150,8 @@ class _KalmanPrior(nn.Module):
         spectral, modes = torch.linalg.eigh(columns.mT @ columns.conj() / len(columns))
         variances = torch.outer(spectral / spectral.mean(), spatial).clamp_min(0)
         self._variances = variances[-_KALMAN_MODES:, -_KALMAN_DIRECTIONS:]
-        self._directions, self._modes = (
-            directions[:, -_KALMAN_DIRECTIONS:],
-            modes[:, -_KALMAN_MODES:],
-        )
-        self._align = align
+        self._directions = directions[:, -_KALMAN_DIRECTIONS:]
+        self._modes, self._align = modes[:, -_KALMAN_MODES:], align
 
     def forward(self, context: PriorContext) -> Posterior:
         y, scale, A = context.observation, context.scale[:, None, None], context.training_matrix

@@ -1,8 +1,7 @@
 """An OFDM receiver, set beside the pilot-based ones that a user would otherwise build."""
 
-import copy
 import math
-from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -14,9 +13,8 @@ from dmatorch.evaluation import Method, Results, aligned
 from dmatorch.receivers import OFDMEstimate, OFDMReceiver
 from dmatorch.receivers.priors import GaussianPrior
 from dmatorch.system import LDPCCode, simulate
-from dmatorch.system.channels import RecordedChannels
 from dmatorch.workflows._comparisons._bench import Bench
-from dmatorch.workflows._comparisons._comparison import Comparison, curves, full_tables, predicted
+from dmatorch.workflows._comparisons._comparison import Comparison, curves, methods_for, predicted
 from dmatorch.workflows._comparisons._sionna import (
     PilotEstimator,
     SionnaReceiver,
@@ -41,54 +39,44 @@ class _WithDecoder(torch.nn.Module):
 
 def compare_uplink(bench: Bench) -> Comparison:
     """Train or take an OFDM receiver, and measure its errors and its bits beside Sionna's."""
-    grid, rate, code = bench.scenario.grid, bench.options.code_rate, None
+    grid, levels, code = bench.scenario.grid, bench.options.snr_db, None
     assert grid is not None
     if find_spec("sionna") is None:
         bench.leave_out("Sionna's receiver, and coded BLER", "pip install 'dmatorch[sionna]'")
     else:
-        code = LDPCCode(grid, bench.scenario.constellation, 0.5 if rate is None else rate)
+        code = LDPCCode(grid, bench.scenario.constellation, bench.options.code_rate)
         bench.notes.append(f"A block is a user's frame, under 5G LDPC of rate {code.rate:g}")
     if bench.scenario.max_frequency_offset and not grid.shows_offsets:
         bench.notes.append(
             "These pilots cannot show a frequency offset, so Sionna's receivers cannot follow it; "
             "for a fair comparison, give more --pilot-symbols than users."
         )
-    span = bench.levels[0], bench.levels[-1]
-    receiver = bench.receiver(
-        num_iterations=4, loss="bits", design=True, learning_rate=0.03, snr_db=span
-    )
+    span = levels[0], levels[-1]
+    receiver = bench.receiver(4, design=True, loss="bits", learning_rate=0.03, snr_db=span)
     G = bench.data.example_channels()
     methods, ours = _ours(receiver, G, code, bench)
-    if code is not None and G.shape[1] > _MOST_SUBCARRIERS:
-        bench.leave_out("Sionna's receiver", f"K is above {_MOST_SUBCARRIERS}")
-    elif code is not None:
-        try:
-            methods += _from_sionna(receiver, G, code, bench)
-        except ValueError as error:
-            bench.leave_out("Sionna's receiver", str(error))
+    try:
+        methods += [] if code is None else _from_sionna(receiver, G, code, bench)
+    except ValueError as error:
+        bench.leave_out("Sionna's receiver", str(error))
     results = bench.sweep(methods, code_rate=None if code is None else code.rate)
-    rates = [name for name in ("bler", "ber", "bit_information") if name in results.rows[0]]
-    means, *details = full_tables(results, *rates)
-    figures = {name: curves(results, name) for name in rates if name != "bit_information"}
-    return bench.report(
-        results,
-        receiver,
-        summary=[means, thresholds(results, ours) if "bler" in rates else ""],
-        details=details,
-        figures=figures | {"nmse": curves(results)} | predicted(results),
-    )
+    summary = [results.table(methods=methods_for(results, "nmse_db"))]
+    if "bler" in results.rows[0]:
+        summary.append(thresholds(results, ours))
+    figures = {"nmse": curves(results)} | predicted(results)
+    figures |= {name: curves(results, name) for name in ("bler", "ber") if name in results.rows[0]}
+    return bench.report(receiver, results, summary, figures)
 
 
 def thresholds(results: Results, ours: str) -> str:
     """The SNR that each method needs for the target BLER, its time, and who beats ours."""
     needs = {name: _crossing(results, name, "bler") for name in results.methods}
-    times = {name: results.column("seconds", name).mean() for name in results.methods}
     lines = [["", "SNR (dB)", "95% interval", "ms a frame"]]
     for name, level in needs.items():
         low, high = (_crossing(results, name, f"bler_{end}") for end in ("low", "high"))
         interval = f"{low:.1f} to {high:.1f}" if math.isfinite(low + high) else ""
         shown = {-math.inf: "below these", math.inf: "above these"}.get(level, f"{level:.1f}")
-        lines.append([name, shown, interval, f"{1000 * times[name]:.3g}"])
+        lines.append([name, shown, interval, f"{1e3 * results.column('seconds', name).mean():.3g}"])
     heading = f"Nominal SNR for a BLER of {_TARGET:.0%}, and the time before the last decoding"
     text = [heading, *aligned(lines)]
     for name in (name for name in needs if name != ours and "oracle" not in name):
@@ -117,15 +105,18 @@ def _ours(
     those that iterate also with the decoder. The name is that of the user's own at its best."""
     depth, kind = receiver.num_iterations, "no prior" if receiver.prior is None else "its prior"
     ours, lmmse = (f"OFDM receiver x{depth}, {prior}" for prior in (kind, "LMMSE prior"))
+    offset = receiver.frequency_offset
+    like = partial(bench.layer, receiver.beamformer, dma=receiver.dma, frequency_offset=offset)
     layers = {ours: receiver}
     if receiver.prior is None and G[0].numel() > _LARGEST_LMMSE:
         bench.leave_out(lmmse, f"K·N is above {_LARGEST_LMMSE}")
     elif receiver.prior is None:
-        layers[lmmse] = _like(receiver, depth, GaussianPrior(G).to(bench.device))
+        layers[lmmse] = like(GaussianPrior(G), depth)
     methods = [Method(name, layer) for name, layer in layers.items()]
     if depth and (receiver.grid.shows_offsets or not receiver.frequency_offset):
-        pilots_only = _like(receiver, 0, copy.deepcopy(receiver.prior))
-        methods.insert(1, Method(f"the same from the pilots alone, {kind}", pilots_only))
+        methods.insert(
+            1, Method(f"the same from the pilots alone, {kind}", like(receiver.prior, 0))
+        )
     if not depth or code is None:
         return methods, ours
     F = receiver.training_matrix
@@ -134,33 +125,26 @@ def _ours(
     return methods, f"{ours}, decoder"
 
 
-def _like(receiver: OFDMReceiver, depth: int, prior: torch.nn.Module | None) -> OFDMReceiver:
-    options = {x: getattr(receiver, x) for x in ("constellation", "frequency_offset", "dma")}
-    return OFDMReceiver(receiver.beamformer, receiver.grid, depth, prior=prior, **options)
-
-
 @torch.no_grad()
 def _from_sionna(
     receiver: OFDMReceiver, G: torch.Tensor, code: LDPCCode, bench: Bench
 ) -> list[Method]:
     """Sionna's receivers, tuned on validation frames; and its detector told the true channel."""
-    scenario = replace(bench.data.validation_scenario, constellation=receiver.constellation)
+    if G.shape[1] > _MOST_SUBCARRIERS:
+        raise ValueError(f"K is above {_MOST_SUBCARRIERS}")
+    scenario, options = bench.scenario, bench.options
     sensing, U = receiver.sensing.to("cpu").to(G), scenario.num_users
     gains = 10 ** torch.linspace(0, -scenario.power_spread_db / 20, U)
     examples = G[: max(2**22 // (G[0].numel() * U), 256), None] * gains[:, None, None]
     estimator = PilotEstimator(scenario, sensing, examples)
 
-    generator = generator_for(bench.data.seed, Stream.VALIDATION_FRAMES)
-    count = max(min(_VALIDATION_SYMBOLS // code.grid.num_data, bench.options.num_runs), 8)
-    if not isinstance(source := scenario.channels, RecordedChannels):
-        frames = scenario.draw(count, generator=generator)
-    elif count := min(count, len(source) // U):
-        frames = scenario.frames_for(source.channels[: count * U], generator=generator)
-    else:
-        raise ValueError("there are too few validation frames to tune it")
+    count = max(min(_VALIDATION_SYMBOLS // code.grid.num_data, options.num_runs), 8)
+    batch: Any = next(iter(bench.data.val_dataloader()))
+    frames = batch._make(tensor[:count] for tensor in batch)
     frames = frames._replace(symbols=code.fill(frames.symbols))
-    snr_db = torch.tensor(bench.levels)[torch.arange(count) % len(bench.levels)]
-    y, noise = simulate(frames, sensing, snr_db, generator=generator, phase_error=bench.phase_error)
+    snr_db = torch.tensor(options.snr_db)[torch.arange(len(frames.symbols)) % len(options.snr_db)]
+    dice = generator_for(bench.data.seed, Stream.VALIDATION_NOISE)
+    y, noise = simulate(frames, sensing, snr_db, generator=dice, phase_error=options.phase_error)
     tuned = tuned_receivers(scenario, estimator, code, y, noise, frames.symbols)
 
     F, name = receiver.training_matrix, "EP" if "EP" in detectors(scenario) else "LMMSE"
