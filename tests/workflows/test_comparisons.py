@@ -181,3 +181,11 @@ def test_an_array_of_two_bit_elements_is_compared_with_a_prior():
     again = compare_receivers(examples(), receiver=result.receiver, dma=dma, **QUICK)
     assert "known, the saved F" in again.results.methods
     assert "no full record" not in again.summary
+
+
+@pytest.mark.parametrize("depths", [[2], [1, 2]])
+def test_the_short_links_panel_names_its_other_channels_and_its_prior(depths):
+    options = {"snr_db": [10], "num_runs": 4, "num_steps": 1, "num_subcarriers": 1}
+    result = compare_receivers(num_iterations=depths, num_validation_frames=4, **options)
+    title = result.figures["nmse"].axes[-1].get_title()
+    assert title == "8 states, clustered channels and the geometric prior"

@@ -42,7 +42,7 @@ def compare_unrolled(bench: Bench) -> Comparison:
             metrics = bounds_for(F) if bounded else {}
             methods.append(Method(name, function, training_matrix=F, dma=dma, metrics=metrics))
             styles[name] = curve_style(index) | {"linestyle": _DASHES.get(design, "-")}
-    results, short = bench.sweep(methods), _short_link(bench, (1, 2, 4), [bench.level])
+    results, (title, short) = bench.sweep(methods), _short_link(bench, (1, 2, 4), [bench.level])
     shown = [row for row in results.rows if row["method"].split()[0] in _TITLES]
 
     # The curves are parallel and close, so a second panel shows the gaps between them.
@@ -55,7 +55,7 @@ def compare_unrolled(bench: Bench) -> Comparison:
     magnified.set(title="The same, magnified", ylabel=f"NMSE above {shown[-1]['method']} (dB)")
     add_legend(figure, whole, loc="outside lower left", ncols=3)
     if short:
-        plot_sweep(short["short"], ax=others[0]).set_title("Short link, geometric prior")
+        plot_sweep(short["short"], ax=others[0]).set_title(title)
     table = _answer([row for row in shown if row["snr_db"] == bench.level], short)
     figures = usual_figures(results, styles) | {"nmse": figure}
     return bench.report(receiver, results, [table], figures, **short)
@@ -66,13 +66,14 @@ def compare_depths(bench: Bench) -> Comparison:
     depths, levels = bench.options.num_iterations, bench.options.snr_db
     layers, results = _over_depth(bench, depths, levels)
     best = bench.given or min(bench.shown("Choosing the depth", layers), key=bench.error)
-    short = _short_link(bench, depths, levels)
-    figure, axes = new_figure(1, 1 + len(short))
+    title, short = _short_link(bench, depths, levels)
+    panels = {f"{bench.num_states} states": results} | ({title: short["short"]} if short else {})
+    figure, axes = new_figure(1, len(panels))
     summary = [f"The saved receiver has depth {best.num_iterations}."]
-    for ax, one in zip(axes, [results, *short.values()], strict=True):
-        plot_sweep(one, ax=ax, legend=False).set_title(f"{one.rows[0]['states_sent']} states")
+    for ax, (name, one) in zip(axes, panels.items(), strict=True):
+        plot_sweep(one, ax=ax, legend=False).set_title(name)
         add_legend(ax, ax, loc="upper center", bbox_to_anchor=(0.5, -0.17))
-        summary.append(f"{ax.get_title()}: {one.table()}")
+        summary.append(f"{name}: {one.table()}")
     return bench.report(best, results, summary, {"nmse": figure}, **short)
 
 
@@ -178,8 +179,10 @@ def _over_depth(
     return list(layers.values()), Results("num_iterations", rows)
 
 
-def _short_link(bench: Bench, depths: Sequence[int], levels: Sequence[float]) -> dict[str, Results]:
-    """The same array with half as many states as elements, which needs a prior; as "short".
+def _short_link(
+    bench: Bench, depths: Sequence[int], levels: Sequence[float]
+) -> tuple[str, dict[str, Results]]:
+    """The title and the sweep "short" of the same array with N / 2 states, which need a prior.
 
     It is shown unless the user chose the receiver, its states or its hardware. Under 16 elements
     leave no room for a short sequence, and over 64 take long.
@@ -187,7 +190,7 @@ def _short_link(bench: Bench, depths: Sequence[int], levels: Sequence[float]) ->
     options, N = bench.options, bench.dma.num_elements
     chosen = (bench.given, options.prior, options.num_states, bench.hardware, bench.scenario.grid)
     if any(x is not None for x in chosen) or not 16 <= N <= 64:
-        return {}
+        return "", {}
     link, kind = options.link, "the same channels"
     if isinstance(bench.scenario.channels, IIDChannels):  # No prior can know anything of those.
         link, kind = link | {"channels": "clustered"}, "clustered channels"
@@ -195,9 +198,10 @@ def _short_link(bench: Bench, depths: Sequence[int], levels: Sequence[float]) ->
     options = replace(options, prior="geometric", rank_one=True, num_states=N // 2)
     short = Bench(replace(options, link=link, num_steps=steps))
     if short.scenario.waveguide is None:
-        return {}
-    bench.notes.append(f"The short link has {N // 2} states, {kind} and the geometric prior")
-    return {"short": _over_depth(short, depths, levels)[1]}
+        return "", {}
+    title = f"{N // 2} states, {kind} and the geometric prior"
+    bench.notes.append(f"The short link has {title}")
+    return title, {"short": _over_depth(short, depths, levels)[1]}
 
 
 def _answer(rows: list[dict[str, Any]], short: dict[str, Results]) -> str:
