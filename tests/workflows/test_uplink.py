@@ -98,7 +98,9 @@ def test_an_uplink_by_flags_gives_block_errors_that_the_true_channel_bounds(tmp_
     assert sum("decoder in turn" in name for name in results.methods) == 1
     rates = results.column("bler", "Sionna, LMMSE detector")
     assert rates[0] > 0.5 > 0.1 > rates[-1]
-    assert "Nominal SNR for a BLER of 10%" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Nominal SNR for a BLER of 10%" in printed
+    assert f"The plot is {tmp_path / 'bler.png'}" in printed
     assert load_receiver(tmp_path / "receiver.pt").grid == ResourceGrid.block(2, 8)
     assert (tmp_path / "bler.png").exists()
 

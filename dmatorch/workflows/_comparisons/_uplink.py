@@ -63,8 +63,9 @@ def compare_uplink(bench: Bench) -> Comparison:
     summary = [results.table(methods=methods_for(results, "nmse_db"))]
     if "bler" in results.rows[0]:
         summary.append(thresholds(results, ours))
-    figures = {"nmse": curves(results)} | predicted(results)
-    figures |= {name: curves(results, name) for name in ("bler", "ber") if name in results.rows[0]}
+    rates: list[str] = [name for name in ("bler", "ber") if name in results.rows[0]]
+    figures = {name: curves(results, name) for name in rates}
+    figures |= {"nmse": curves(results)} | predicted(results)
     return bench.report(receiver, results, summary, figures)
 
 
