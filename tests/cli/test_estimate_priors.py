@@ -1,5 +1,6 @@
 """`dmatorch estimate` with memory, with paths, and with the decoder in the loop."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,11 @@ def test_paths_are_written_with_their_errors_and_unknowns_and_drawn(run, generat
     assert (r["path_gain"] != 0).sum(1).tolist() == [2, 2, 0, 2]
     assert "6 in all, 3 with a distance" in done.out
     assert Path("r.png").read_bytes().startswith(b"\x89PNG")
+    far = replace(truth, distance=torch.full((4, 2), torch.inf)).channel(dma)
+    y = dmatorch.transmit(far[:1], m, s, F, noise_variance=0.5, generator=generator)
+    done = run("--prior paths --array a.yaml", Y=y, F=F, pilots=1)
+    assert "0 with a distance" in done.out
+    assert not done.err
 
 
 def test_a_user_is_tracked_through_frames_with_their_own_f(run, generator):

@@ -126,7 +126,8 @@ class CaptureEstimate:
         shown = values[:, spread(len(flat), _MAPPED_FRAMES)].flatten(1, -2).cpu()
         for label, which, colour in (("other paths", slice(1, None), "C0"), ("strongest", 0, "C1")):
             azimuth, radius, error = shown[..., which].flatten(1)
-            ax.errorbar(azimuth, radius, 2 * error, fmt=".", color=colour, label=label)
+            bars = 2 * error if radius.isfinite().any() else None  # Matplotlib warns of all NaN.
+            ax.errorbar(azimuth, radius, bars, fmt=".", color=colour, label=label)
             for angle in azimuth[azimuth.isfinite() & radius.isnan()].tolist():
                 ax.axvline(angle, color=colour, linestyle=":", alpha=0.5)
         ax.set(thetamin=-90, thetamax=90, rmin=0, title="azimuth, and distance in metres")
