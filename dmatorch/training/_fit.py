@@ -306,6 +306,7 @@ def _hushed() -> Iterator[None]:
     """Without Lightning's banners, and its warnings of things that a user cannot change."""
     with warnings.catch_warnings(), ExitStack() as undo:
         noise = "LeafSpec|deprecated in v4|JsonargparseDeprecation|The dirpath has changed"
+        noise += "|dataloader is not resumable"  # FrameDataModule's batches do resume exactly.
         warnings.filterwarnings("ignore", f"(?s).*({noise})")
         for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
             undo.callback(logger.setLevel, logger.level)

@@ -1,6 +1,7 @@
 import csv
 import re
 import signal
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -95,6 +96,15 @@ def test_a_mistake_gives_one_line(tmp_path, capsys, flags, message):
     assert fit(tmp_path, flags) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_resuming_within_an_epoch_does_not_call_the_run_unreliable(tmp_path, capsys):
+    flags = "--model.num_states 6 --data.shape [1,4]"
+    assert fit(tmp_path, f"{flags} --trainer.max_steps 1") == 0
+    last = tmp_path / "lightning_logs" / "version_0" / "checkpoints" / "last.ckpt"
+    with warnings.catch_warnings(action="always"):
+        assert fit(tmp_path, f"{flags} --ckpt_path {last}") == 0
+    assert "unreliable" not in capsys.readouterr().err
 
 
 def test_resuming_under_other_settings_is_refused(tmp_path, capsys):
