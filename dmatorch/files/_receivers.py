@@ -158,9 +158,11 @@ def _build(role: str, description: Record | None, own: nn.Module | None) -> Any:
     """The described module, or a copy of the user's `own` if dmatorch does not know its class."""
     if description is not None and description["kind"] == "custom":
         if own is None:
+            name = description["class"]
             raise ValueError(
-                f"its {role} is a {description['class']}, which dmatorch cannot build; in Python, "
-                f"call load_receiver(path, {role}={description['class']}(...))"
+                f"its {role} is a {name}, which dmatorch cannot build; in Python, "
+                f"call load_receiver(path, {role}={name}(...))"
+                + (f", or give `compare` --prior your_module.{name}" if role == "prior" else "")
             )
         return copy.deepcopy(own)
     if own is not None:
