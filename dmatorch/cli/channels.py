@@ -103,7 +103,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Draw or read the channels, and write them."""
     from dmatorch._core.paths import check_output_path
-    from dmatorch.files import read_channels, write_channels
+    from dmatorch.files import check_replaceable, read_channels, write_channels
 
     model = args.source.lower() if args.source.lower() in _FLAGS else None
     if model is None and not (source := Path(args.source).expanduser()).exists():
@@ -115,12 +115,13 @@ def run(args: argparse.Namespace) -> None:
     if args.device != "cpu" and model not in ("iid", "clustered"):
         raise ValueError(f"--device does not apply to {model or 'a file'}, which uses the CPU")
     target, note = check_output_path(args.out, (".npy", ".npz", ".mat")), ""
+    if model is None and target.exists() and target.samefile(source):
+        raise ValueError(f"--out {args.out} would overwrite the source; give another name")
+    check_replaceable(target, "channels")
     if model is not None:
         origin = _model(model, args)
         channels = _draw(origin, args)
     else:
-        if target.exists() and target.samefile(source):
-            raise ValueError(f"--out {args.out} would overwrite the source; give another name")
         origin = read_channels(args.source, **_given(args, _READING))
         channels = origin.channels
         if (args.variable or "").casefold().endswith("effective_channel"):

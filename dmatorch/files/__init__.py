@@ -19,6 +19,7 @@ from dmatorch.files._receivers import receiver_record as receiver_record
 from dmatorch.files._receivers import restore_receiver as restore_receiver
 from dmatorch.files._receivers import write_record as write_record
 from dmatorch.files._stored import SUFFIXES as SUFFIXES
+from dmatorch.files._stored import check_replaceable as check_replaceable
 from dmatorch.files._stored import check_waveguide_file as check_waveguide_file
 from dmatorch.files._stored import prior_free_channels as prior_free_channels
 from dmatorch.files._stored import write_stored as write_stored

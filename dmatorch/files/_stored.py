@@ -2,6 +2,8 @@
 
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from dmatorch._core.paths import StrPath, check_output_path
@@ -12,6 +14,7 @@ from dmatorch.files._writers import write_arrays
 SUFFIXES = (".npz", ".mat")
 # A new variable needs no new version; a changed meaning or shape does.
 _VERSIONS = {"result": 3, "calibration": 1, "export": 1}
+_OF_CHANNELS = {"H", "channel_axes", "speed", "frame_interval"}
 
 
 def write_stored(path: StrPath, kind: str, variables: Mapping[str, Any]) -> None:
@@ -34,6 +37,17 @@ def stored_kind(file: ArrayFile, path: StrPath) -> str | None:
             f"{_VERSIONS[kind]}; upgrade dmatorch"
         )
     return kind
+
+
+def check_replaceable(path: StrPath, kind: str) -> None:
+    """Refuse an output in place of arrays of another kind, such as a capture."""
+    if Path(path).suffix.lower() not in SUFFIXES:  # A lone array does not say what it is.
+        return
+    held: str | None = kind
+    with suppress(ValueError, OSError), ArrayFile(path) as file:
+        held = "channels" if set(file.shapes) <= _OF_CHANNELS else stored_kind(file, path)
+    if held != kind:
+        raise FileExistsError(f"{path} is no {kind} file, and would be lost; give another name")
 
 
 def prior_free_channels(file: ArrayFile, path: StrPath) -> tuple[Frames, list[str]]:

@@ -9,10 +9,13 @@ import warnings
 import pytest
 import torch
 
+import dmatorch
 from dmatorch import __version__
 from dmatorch._core.paths import atomic_path
 from dmatorch.cli import _COMMANDS, _build_parser, export, main
 from dmatorch.cli._arguments import SHAPE, add_device
+from dmatorch.files import write_arrays
+from dmatorch.system.channels import ClusteredChannels
 
 
 @pytest.mark.parametrize("command", _COMMANDS)
@@ -132,3 +135,32 @@ def test_symbols_that_a_code_page_lacks_are_spelt_out(encoding, monkeypatch):
     monkeypatch.setattr(export, "run", lambda args: print("ν: −3", end=""))
     assert main(["export", "r.pt", "--out", "f.csv"]) == 0
     assert stream.buffer.getvalue() == rb"\N{GREEK SMALL LETTER NU}: \N{MINUS SIGN}3"
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize(
+    "line",
+    [
+        "estimate capture.npz",
+        "channels iid --frames 3",
+        "calibrate result.npz --shape 4 4",
+    ],
+)
+def test_an_output_replaces_its_own_kind_and_never_a_capture(
+    line, suffix, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    source, F = ClusteredChannels((4, 4)), dmatorch.LorentzianBeamformer(24, 16)().detach()
+    frames = dmatorch.Scenario(channels=source, waveguide=dmatorch.waveguide_response((4, 4))).draw(
+        300
+    )
+    capture = {"Y": dmatorch.simulate(frames, F, 30).y, "F": F, "pilots": torch.ones(1)}
+    for name in ("capture.npz", f"other{suffix}"):
+        write_arrays(name, capture)
+    assert main(["estimate", "capture.npz", "--out", "result.npz"]) == 0
+    before = (tmp_path / f"other{suffix}").read_bytes()
+    assert main([*line.split(), "--out", f"other{suffix}"]) != 0
+    assert "would be lost" in capsys.readouterr().err
+    assert (tmp_path / f"other{suffix}").read_bytes() == before
+    assert [main([*line.split(), "--out", f"own{suffix}"]) for _ in range(2)] == [0, 0]

@@ -17,6 +17,7 @@ from dmatorch.files import (
     SUFFIXES,
     ArrayFile,
     Frames,
+    check_replaceable,
     open_capture,
     prior_free_channels,
     write_stored,
@@ -125,6 +126,7 @@ def _plot_beside(out: StrPath, suffixes: Sequence[str], inputs: Sequence[Any]) -
     """The plot's path, if it and `out` can be written."""
     plot = check_output_path(out, suffixes).with_suffix(".png")
     check_not_input(out, inputs)
+    check_replaceable(out, "calibration")
     return check_output_path(plot, (".png",))
 
 

@@ -10,6 +10,7 @@ import torch
 from dmatorch._core.paths import atomic_path, check_not_input, check_output_path
 from dmatorch.files import (
     SUFFIXES,
+    check_replaceable,
     check_variable_size,
     check_waveguide_file,
     load_receiver,
@@ -29,6 +30,7 @@ def estimate_file(args: Namespace) -> str:
     dma, described = read_description(args.array) if args.array else (None, [])
     inputs = [args.capture, args.training_matrix, args.pilot_symbols, args.grid, args.receiver]
     check_not_input(args.out, [*inputs, args.waveguide, args.reference_row, *described])
+    check_replaceable(args.out, "result")
     if args.waveguide:
         check_waveguide_file(args.waveguide)
     saved = load_receiver(args.receiver) if args.receiver else None
