@@ -2,13 +2,15 @@
 
     python experiments/pretrain.py --out geometric.pt
 
-Each step draws a new link: an array, its channels, its states and an SNR. The default run takes
-about half an hour on one core. To ship the result, copy it to dmatorch/receivers/priors/.
+Each step draws a new link: an array, its channels, its states and an SNR. The networks are trained
+first, in about half an hour on one core, and then the gate between them and SBL, in ten minutes.
+To ship the result, copy it to dmatorch/receivers/priors/.
 """
 
 import argparse
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -16,9 +18,10 @@ import torch
 from tqdm.auto import tqdm
 
 from dmatorch import DMA, nmse
-from dmatorch._core.linalg import phase_ramp, unit_power
+from dmatorch._core.linalg import phase_ramp, power, unit_power
 from dmatorch._core.random import Stream, generator_for
 from dmatorch.receivers.priors import GeometricPrior, Posterior, PriorContext
+from dmatorch.receivers.priors._second_opinion import gate
 from dmatorch.system import Frames, Sensing, random_waveguide, simulate
 from dmatorch.system.channels import ClusteredChannels, IIDChannels, steering_vector
 from dmatorch.system.designs import dft_phases, lorentzian
@@ -30,6 +33,7 @@ Spacing = tuple[float, float]
 _MOST_SAMPLES = 64  # Beyond this, a step is slow and teaches nothing new.
 _MOST_PATHS = 24
 _DEPTHS = (3, 4, 4, 4, 4, 6)  # Taken in turn, so that a deeper layer still gains.
+_GATE_WIDTH, _GATE_BATCH = 48, 600  # Neurons in a layer, and cases in a step.
 
 
 class Link(NamedTuple):
@@ -64,10 +68,15 @@ class _Dice:
         return options[int(torch.randint(len(options), (), generator=self.generator))]
 
 
-def draw_link(batch_size: int, generator: torch.Generator) -> Link:
-    """A link with `batch_size` frames if it has 128 elements; smaller arrays get more."""
+def draw_link(batch_size: int, generator: torch.Generator, sharp: bool = False) -> Link:
+    """A link with `batch_size` frames if it has 128 elements; smaller arrays get more.
+
+    A `sharp` one has a few paths of like strength, at any SNR and often on a line.
+    """
     dice = _Dice(generator)
     shape, spacing = _array(dice)
+    if sharp and dice.chance(0.3):
+        shape = 1, min(math.prod(shape), dice.choice([12, 24, 48, 96]))
     N = math.prod(shape)
     B = max(2, round(batch_size * min((128 / N) ** 0.6, 2)))
     K = dice.choice([1, 2, 4, 6, 8, 8, 8, 12, 16, 16, 16, 16, 24, 32, 32, 48, 64, 96])
@@ -80,7 +89,9 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
     P = max(round(M / chains), 1)
     m = _waveguide(dice, shape)
 
-    if dice.chance(0.35 if full else 0.01):
+    if sharp:
+        H = _few_paths(dice, shape, spacing, K, B)
+    elif dice.chance(0.35 if full else 0.01):
         H = IIDChannels(num_subcarriers=K, num_elements=N).sample(B, generator=generator)
     else:
         H = dice.choice([_street, _street, _street, _turned, _paths, _paths])(
@@ -99,6 +110,7 @@ def draw_link(batch_size: int, generator: torch.Generator) -> Link:
     sensing = Sensing(2**0.5 * (F - 0.5j), num_chains=chains) if dice.chance(0.08) else dma(F)
     # One pilot stands for a whole frame, whose ten symbols would gain 10 dB.
     snr_db = dice.uniform(5, 62) if dice.chance(0.6 if full else 0.15) else dice.uniform(6, 36)
+    snr_db = dice.uniform(0, 80) if sharp else snr_db
     frames = Frames(H, m.expand(B, N), H.new_ones(B, 1))
     # These waves neither squint nor curve, and the network never sees that they could.
     geometry = DMA(shape, spacing=spacing, waveguide=m, carrier_frequency=1e12)
@@ -169,6 +181,14 @@ def _paths(dice: _Dice, shape: Shape, spacing: Spacing, K: int, B: int) -> torch
     return unit_power(tones.mT @ steering_vector(shape, azimuth, elevation, spacing=spacing))
 
 
+def _few_paths(dice: _Dice, shape: Shape, spacing: Spacing, K: int, B: int) -> torch.Tensor:
+    size = B, round(dice.scale(0.8, 8))
+    angles = dice.uniform(-1.2, 1.2, *size), dice.scale(0.05, 0.8) * dice.uniform(-1, 1, *size)
+    gain = dice.normal(*size, 1, dtype=torch.complex64)
+    tones = phase_ramp(-dice.scale(0.003, 0.5) * dice.uniform(0, 1, *size), K) * gain
+    return unit_power(tones.mT @ steering_vector(shape, *angles, spacing=spacing))
+
+
 def _states(dice: _Dice, shape: Shape, spacing: Spacing, m: torch.Tensor, P: int) -> torch.Tensor:
     """F `(P, N)`: random, of few bits, a DFT, or beams into the street as training finds them."""
     N = len(m)
@@ -189,9 +209,11 @@ def _states(dice: _Dice, shape: Shape, spacing: Spacing, m: torch.Tensor, P: int
     return lorentzian(phases)
 
 
-def pretrain(seed: int, num_steps: int, batch_size: int, learning_rate: float) -> torch.nn.Module:
-    """The prior's networks, trained from random weights."""
-    prior = GeometricPrior((1, 1))
+def train_networks(
+    prior: GeometricPrior, seed: int, num_steps: int, batch_size: int, learning_rate: float
+) -> None:
+    """Train the prior's networks from random weights, without any second opinion."""
+    prior._gate = _closed
     networks, generator = prior.networks, generator_for(seed, Stream.SET_UP)
     for network in networks:
         network.initialise(generator)  # type: ignore[operator]
@@ -215,7 +237,10 @@ def pretrain(seed: int, num_steps: int, batch_size: int, learning_rate: float) -
                 _muon_step(hidden, momenta, share * learning_rate)
                 average += (nmse_db - average) / min(step + 1, 500)
             bar.set_postfix_str(f"NMSE {average:.2f} dB", refresh=False)
-    return networks
+
+
+def _closed(facts: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+    return facts.new_zeros(len(facts)), facts.new_ones(len(facts))
 
 
 @torch.no_grad()
@@ -270,6 +295,80 @@ def _posteriors(
         yield (last := prior(context))
 
 
+def train_gate(prior: GeometricPrior, seed: int, num_links: int) -> dict[str, torch.Tensor]:
+    """The gate's weights for the prior's networks. Half of the links are `sharp`."""
+    links = tqdm(range(num_links), desc="Gate", unit="link", mininterval=1)
+    cases = [case for link in links for case in _gate_cases(prior, seed, link)]
+    facts, errors = (torch.cat(parts) for parts in zip(*cases, strict=True))
+    owners = torch.cat([torch.full((len(rows),), index) for index, (rows, _) in enumerate(cases)])
+    centre, spread = facts.mean(0), facts.std(0) + 1e-6
+    generator = generator_for(seed, Stream.SET_UP, 1)
+    sizes = [facts.shape[1], _GATE_WIDTH, _GATE_WIDTH, 2]
+    weights = {}
+    for layer, (inputs, outputs) in zip(("first", "second", "last"), pairwise(sizes), strict=True):
+        weight = torch.randn(outputs, inputs, generator=generator) / (3 * inputs) ** 0.5
+        weights[f"{layer}.weight"] = weight.requires_grad_()
+        weights[f"{layer}.bias"] = torch.zeros(outputs, requires_grad=True)
+
+    def for_raw_facts() -> dict[str, torch.Tensor]:
+        first = weights["first.weight"] / spread
+        return weights | {
+            "first.weight": first,
+            "first.bias": weights["first.bias"] - first @ centre,
+        }
+
+    adam, num_steps = torch.optim.AdamW(weights.values(), weight_decay=0.1), num_links // 2
+    schedule = torch.optim.lr_scheduler.OneCycleLR(adam, 0.01, total_steps=num_steps)
+    for _ in range(num_steps):
+        rows = torch.isin(owners, torch.randint(len(cases), (_GATE_BATCH,), generator=generator))
+        adam.zero_grad()
+        _gate_loss(*gate(for_raw_facts(), facts[rows]), errors[rows], owners[rows]).backward()
+        torch.nn.utils.clip_grad_norm_(weights.values(), 1.0)
+        adam.step()
+        schedule.step()
+    return {name: weight.detach() for name, weight in for_raw_facts().items()}
+
+
+@torch.no_grad()
+def _gate_cases(
+    prior: GeometricPrior, seed: int, index: int
+) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
+    """For each iteration on one link, the gate's facts and the errors `(B, 4)` of `_gate_loss`."""
+    generator = generator_for(seed, Stream.TRAINING_FRAMES, index, 1)
+    link, told = draw_link(4, generator, sharp=index % 2 == 0), list[torch.Tensor]()
+    if link.sensing.per_subcarrier:  # There the gate's answer is blended once more.
+        return
+
+    def listen(facts: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        told.append(facts)
+        return _closed(facts)
+
+    prior.dma, prior._gate, G = link.geometry, listen, link.frames.effective_channel
+    for posterior in _posteriors(prior, link, _DEPTHS[index // 2 % len(_DEPTHS)], generator):
+        if told:
+            frames = posterior.state.frames
+            own, step = posterior.mean - G, frames.sparse.H * frames.view.factor - posterior.mean
+            terms = power(own), 2 * (own.conj() * step).real, power(step)
+            errors = [term.mean((1, 2)) for term in terms] + [posterior.variance]
+            yield told.pop(), torch.stack(errors, 1) / power(G).mean((1, 2)).unsqueeze(1)
+
+
+def _gate_loss(
+    share: torch.Tensor, factor: torch.Tensor, errors: torch.Tensor, owners: torch.Tensor
+) -> torch.Tensor:
+    """`errors` has a frame's NMSE as a polynomial in SBL's `share`, and then its predicted one."""
+    own, linear, square, predicted = errors.unbind(1)
+    blended, sbl = ((own + x * linear + x * x * square).clamp_min(0) + 1e-7 for x in (share, 1))
+    _, links, counts = owners.unique(return_inverse=True, return_counts=True)
+    level, sbl_level = (
+        (torch.zeros(len(counts)).index_add(0, links, x) / counts).log() for x in (blended, sbl)
+    )
+    ratio = blended.detach() / (factor * predicted + 1e-7)
+    frames = 0.3 * blended.log() + 0.05 * (ratio - ratio.log())
+    # To trail SBL on a link costs more than to lead it by as much pays.
+    return (0.7 * level + (level - sbl_level).relu()).mean() + frames.mean()
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, required=True, help="a new file for the weights")
@@ -277,10 +376,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=12_000, help="how many links to train on")
     parser.add_argument("--batch-size", type=int, default=10, help="frames of 128 elements")
     parser.add_argument("--learning-rate", type=float, default=0.0025, help="at its peak")
-    args = parser.parse_args(arguments)
+    parser.add_argument("--gate-links", type=int, default=12_000, help="how many to fit it on")
+    parser.add_argument("--gate-only", action="store_true", help="keep the shipped networks")
+    args, prior = parser.parse_args(arguments), GeometricPrior((1, 1))
     with args.out.open("xb") as file:
-        networks = pretrain(args.seed, args.steps, args.batch_size, args.learning_rate)
-        torch.save({"state": dict(networks.state_dict())}, file)
+        if not args.gate_only:
+            train_networks(prior, args.seed, args.steps, args.batch_size, args.learning_rate)
+        weights = train_gate(prior, args.seed, args.gate_links)
+        torch.save({"state": dict(prior.networks.state_dict()), "gate": weights}, file)
 
 
 if __name__ == "__main__":

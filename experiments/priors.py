@@ -1,10 +1,11 @@
 """Measure docs/results/priors.md. The part `states` needs Sionna.
 
-python experiments/priors.py [--parts states predictions wide] [--frames 500]
+python experiments/priors.py [--parts states predictions wide survey] [--frames 500]
 """
 
 import argparse
 import math
+import random
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +15,7 @@ import dmatorch
 from dmatorch import DMA, QAM, DMAParafacReceiver, Scenario
 from dmatorch.evaluation import Method, Results, Setting, sweep
 from dmatorch.receivers import priors
-from dmatorch.system import SPEED_OF_LIGHT, designs
+from dmatorch.system import SPEED_OF_LIGHT, Frames, Sensing, designs
 from dmatorch.system.channels import ClusteredChannels, RecordedChannels, SionnaChannels
 from dmatorch.training import design_beamformer
 
@@ -140,8 +141,54 @@ def wide(frames: int) -> None:
     show(sweep(methods, values=[snr_db], setting=setting, num_runs=count, batch_size=8))
 
 
+def random_link(seed: int) -> tuple[DMA, Sensing, Frames, float]:
+    """An array, perhaps with a band, random states, 16 frames of one pilot and a received SNR."""
+    pick = random.Random(seed).choice
+    D, L = pick([1, 1, 2, 3, 4, 8]), pick([8, 10, 16])
+    shape, K = (D, L * pick([1, 2, 4]) if D == 1 else L), pick([1, 4, 8, 8, 16, 16, 32])
+    spacing = pick([(0.5, 0.5), (0.5, 0.5), (0.5, 0.25), (0.5, 0.2), (0.7, 0.7)])
+    m = dmatorch.waveguide_response(shape)
+    dma, N = DMA(shape, spacing=spacing, waveguide=m), len(m)
+    if K > 1 and (width := pick([0, 0, 0, 0, 0.003, 0.03, 0.1, 0.2])):
+        hertz = 28e9 * (1 + width * torch.linspace(-0.5, 0.5, K, dtype=torch.float64))
+        dma = dma.replace(frequencies=hertz, quality_factor=pick([None, 20, 50]))
+    F = designs.random_phases(min(max(N // pick([8, 4, 4, 2, 2, 1]), 3), 64), N)
+    if paths := pick([0, 0, 0, 1, 2, 3, 4, 6]):
+        along, across, delay = torch.rand(3, 16, paths)
+        tones = torch.exp(1j * math.tau * delay[..., None] * torch.arange(K) / pick([3, 8, 30]))
+        gains = torch.randn(16, paths, 1, dtype=tones.dtype) * tones
+        H = (gains.unsqueeze(-1) * dma.steering(2 * along - 1, 0.8 * across - 0.4)).sum(1).to(F)
+    else:
+        H = ClusteredChannels(dma, num_subcarriers=K).sample(16)
+    frames = Frames(H, m.expand(16, N), H.new_ones(16, 1))
+    return dma, dma(F), frames, pick([-5, 0, 10, 10, 20, 20, 30, 40, 60, 200])
+
+
+@torch.no_grad()
+def survey(frames: int) -> None:
+    """How far the geometric prior is behind SBL, on as many random links as `--frames`."""
+    rows = []
+    for seed in range(frames):
+        dma, sensing, truth, snr_db = random_link(seed)
+        y = sensing.apply(truth.effective_channel).unsqueeze(2)
+        noise = y.abs().square().mean((1, 2, 3)) * 10 ** (-snr_db / 10)
+        y = y + noise.sqrt()[:, None, None, None] * torch.randn_like(y)
+        trials = [(priors.SBLPrior(dma, num_iterations=n), 1) for n in (24, 6, 12, 48)]
+        errors = []
+        for prior, depth in [(priors.GeometricPrior(dma), 4), *trials]:
+            layer = DMAParafacReceiver(sensing, depth, prior=prior)
+            G = layer(y, truth.symbols, noise_variance=noise).effective_channel
+            errors.append(float(dmatorch.nmse_db(G, truth.effective_channel)))
+        rows.append([errors[0] - errors[1], errors[0] - min(errors[1:])])
+    for name, gaps in zip(
+        ("its default", "its best on each link"), torch.tensor(rows).T, strict=True
+    ):
+        behind = ", ".join(f"{int((gaps > dB).sum())} by over {dB} dB" for dB in (0, 1, 3))
+        print(f"SBL at {name}: mean {gaps.mean():+.1f}, worst {gaps.max():+.1f} dB; {behind}")
+
+
 def main(arguments: list[str] | None = None) -> None:
-    parts = {part.__name__: part for part in (states, predictions, wide)}
+    parts = {part.__name__: part for part in (states, predictions, wide, survey)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--frames", type=int, default=500)

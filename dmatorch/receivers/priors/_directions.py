@@ -215,6 +215,11 @@ class Inverse(NamedTuple):
         """C⁻¹ on each of `rows (..., J, M)`, with a refinement that undoes most of the loading."""
         return (rows + self.loading * (rows @ self.matrix.mT)) @ self.matrix.mT
 
+    def left_out(self, rows: torch.Tensor) -> torch.Tensor:
+        """The mean squared error `(..., J)` with which each entry follows from its row's others."""
+        precision = self.matrix.diagonal(0, -2, -1).real.unsqueeze(-2)
+        return power(rows @ self.matrix.mT / precision).mean(-1)
+
 
 class Dictionary:
     """The nodes' waves, or *atoms*, as the samples see them through `matrix (..., M, N)`.

@@ -1,5 +1,7 @@
 """Sparse Bayesian learning over directions, unrolled and trained once for every array."""
 
+import math
+from collections.abc import Callable
 from functools import partial
 from importlib import resources
 from typing import NamedTuple
@@ -13,7 +15,13 @@ from dmatorch.receivers.priors._array_prior import ArrayPrior
 from dmatorch.receivers.priors._directions import Dictionary, dictionary_for
 from dmatorch.receivers.priors._modes import ModeModel, ModeSolution
 from dmatorch.receivers.priors._prior import Posterior, PriorContext
-from dmatorch.receivers.priors._sparse import learned_variances
+from dmatorch.receivers.priors._second_opinion import (
+    SparseEstimate,
+    gate,
+    gate_facts,
+    is_worth_asking,
+)
+from dmatorch.receivers.priors._sparse import learned_variances, steps_for
 from dmatorch.receivers.priors._variance_network import LogVariances, VarianceNetwork
 from dmatorch.receivers.priors._view import View
 from dmatorch.receivers.priors._wideband import Band, BandEstimate
@@ -90,6 +98,7 @@ class _Frames(NamedTuple):
 
     view: View
     modes: ModeModel
+    sparse: SparseEstimate | None  # If any frame is worth a second opinion.
     noise: torch.Tensor  # (B,): that of the modes' samples
     wide: BandEstimate | None
 
@@ -107,8 +116,9 @@ class GeometricPrior(ArrayPrior):
 
     It sees a channel as waves, and finds their directions by sparse Bayesian learning, one step in
     each of the layer's iterations. A small network corrects each step. Its weights come with the
-    package, fit any shape, K, P and `Sensing`, and can be trained further. The waves squint if
-    the DMA has `frequencies`, and may curve if its aperture is large.
+    package, fit any shape, K, P and `Sensing`, and can be trained further. Where many plain steps
+    do better, the estimate moves toward theirs. The waves squint if the DMA has `frequencies`, and
+    may curve if its aperture is large.
 
     Args:
         shape: a `DMA`, or only its `(D, L)`: waveguides and elements on each.
@@ -130,10 +140,12 @@ class GeometricPrior(ArrayPrior):
     ) -> None:
         super().__init__(shape, spacing=spacing, waveguide=waveguide)
         with resources.files(__package__).joinpath("geometric.pt").open("rb") as file:
-            weights = torch.load(file, map_location="cpu", weights_only=True)["state"]
+            weights = torch.load(file, map_location="cpu", weights_only=True)
+        # The gate is fixed, and no part of a stored receiver.
+        self._gate: Callable[..., tuple[torch.Tensor, ...]] = partial(gate, weights["gate"])
         # A network for the first step, which starts from nothing, and one for all later ones.
         self.networks = nn.ModuleList([VarianceNetwork(), VarianceNetwork()])
-        self.networks.load_state_dict(weights)
+        self.networks.load_state_dict(weights["state"])
 
     def posterior(self, context: PriorContext) -> Posterior:
         last: _State | None = context.state
@@ -159,12 +171,7 @@ class GeometricPrior(ArrayPrior):
             # Full steps drift beyond the depth that they were trained for, and these converge.
             new = LogVariances(*map(partial(torch.lerp, weight=(1 + beyond) ** -2), maps, new))
         solution = modes.fit(new)
-        H, added = link.plain.complete(
-            modes.channel(solution), modes.observation, frames.noise, modes.unfitted(solution)
-        )
-        error = modes.error(new, plain_error) + added
-        error = torch.minimum(error, 2 * link.plain.error(frames.noise))
-        error = error * (-_AIMED_GAIN * link.plain.alignment(H, error)).exp()
+        H, error = self._blended(link, frames, new, solution, plain_error, context.iteration)
         if link.band is not None and frames.wide is not None:
             H, error = link.band.blended(H, error, frames.wide)
         if link.exact is not None:
@@ -172,6 +179,33 @@ class GeometricPrior(ArrayPrior):
             error = error + added
         state = _State(context.training_matrix, link, frames, new, solution)
         return view.posterior(H, error, state)
+
+    def _blended(
+        self,
+        link: _Link,
+        frames: _Frames,
+        maps: LogVariances,
+        solution: ModeSolution,
+        plain_error: torch.Tensor,
+        iteration: int,
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """H and its error variance: the network's, moved toward SBL's as far as the gate says."""
+        modes, sparse, plain, noise = frames.modes, frames.sparse, link.plain, frames.noise
+        y, unfitted = modes.observation, modes.unfitted(solution)
+        H, added = plain.complete(modes.channel(solution), y, noise, unfitted)
+        error = torch.minimum(modes.error(maps, plain_error) + added, 2 * plain.error(noise))
+        aimed = plain.alignment(H, error)
+        if sparse is not None:
+            (_, K, M), N = y.shape, H.shape[2]
+            with torch.no_grad():
+                fit = error, unfitted, modes.left_out(solution), modes.log_volume(solution).exp()
+                sizes = min(K, 128), min(M, 64), M / N, math.prod(link.dictionary.grid.size) / N
+                setting = modes.noise, plain_error, aimed.exp(), *sizes, 1 + min(iteration, 5)
+                share, factor = self._gate(gate_facts(sparse, H, *fit, *setting))
+            asked = is_worth_asking(M, modes.noise)
+            H = H + (asked * share)[:, None, None] * (sparse.H - H)
+            error = error * factor ** (asked * (1 - aimed))  # The gate saw no designed F either.
+        return H, error * (-_AIMED_GAIN * aimed).exp()
 
     def _link(self, view: View) -> _Link:
         band = Band(self.dma, view) if view.sensing.per_subcarrier else None
@@ -207,15 +241,23 @@ def _since(old: View, new: View) -> tuple[View, torch.Tensor]:
 
 def _analysed(link: _Link, view: View, last: BandEstimate | None, changed: torch.Tensor) -> _Frames:
     """Frames that have not `changed` get what they had, whatever their batch mates do."""
-    y, noise, wide, distances = view.y, view.noise, None, None
+    y, noise, wide, distances, sparse = view.y, view.noise, None, None, None
     if link.band is not None:
         y, noise, wide = link.band.common(view, last, changed)
-    floored = noise.clamp_min(_LEAST_NOISE)
-    if link.dictionary.plane is not None:
+    dictionary, floored = link.dictionary, noise.clamp_min(_LEAST_NOISE)
+    asked = is_worth_asking(y.shape[2], floored)
+    any_asked = not is_eager(asked) or asked.any()
+    if any_asked or dictionary.plane is not None:
+        steps = torch.where(asked, steps_for(floored), _RING_SEARCH_STEPS)
         with torch.no_grad():
-            variances = learned_variances(link.dictionary, y, floored, _RING_SEARCH_STEPS)
-            distances = _distances(variances.unflatten(2, (len(link.dictionary.grid.rings), -1)))
-    return _Frames(view, ModeModel(link.dictionary, y, floored, distances), noise, wide)
+            variances = learned_variances(dictionary, y, floored, steps)
+    if dictionary.plane is not None:
+        distances = _distances(variances.unflatten(2, (len(dictionary.grid.rings), -1)))
+    if any_asked:
+        sparse = SparseEstimate.of(dictionary, variances, y, floored)
+        H, _ = link.plain.complete(sparse.H, y, noise, sparse.unfitted.clamp(1e-6, 1))
+        sparse = sparse._replace(H=H)
+    return _Frames(view, ModeModel(dictionary, y, floored, distances), sparse, noise, wide)
 
 
 def _distances(variances: torch.Tensor) -> torch.Tensor:

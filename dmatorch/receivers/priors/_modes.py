@@ -4,6 +4,7 @@ The modes are the few frequency responses that all samples of a frame share.
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -73,9 +74,8 @@ class ModeModel:
             weights = grid.to_nodes((variances.unsqueeze(2) * self._distances).flatten(2, 3))
         weights = weights + (self.levels * maps.diffuse.exp() / weights.shape[-1]).unsqueeze(-1)
         inverse = dictionary.invert(weights, self.noise)
-        each = map(Inverse, inverse.matrix.unbind(1), inverse.loading.unbind(1))
-        solved = [C.apply(y) for C, y in zip(each, self.samples.split(self.sizes, 1), strict=True)]
-        return ModeSolution(variances, weights, inverse, dictionary.correlate(torch.cat(solved, 1)))
+        solved = self._by_group(Inverse.apply, inverse)
+        return ModeSolution(variances, weights, inverse, dictionary.correlate(solved))
 
     def evidence(self, fit: ModeSolution) -> tuple[torch.Tensor, torch.Tensor]:
         """q/s and v·s for each direction a, with q = |aᴴC⁻¹y|² and s = aᴴC⁻¹a."""
@@ -115,6 +115,18 @@ class ModeModel:
         left = left + norm(loading * X, 2).square()
         return (1 - (M - left) @ self.counts / (K * M)).clamp(1e-6, 1)
 
+    def left_out(self, fit: ModeSolution) -> torch.Tensor:
+        """The mean squared error `(B,)` with which each sample follows from the others."""
+        errors = self._by_group(Inverse.left_out, fit.inverse).sum(1)
+        outside = power(self.observation - self.modes @ self.samples).mean((1, 2))
+        return errors / self.observation.shape[1] + outside
+
+    def log_volume(self, fit: ModeSolution) -> torch.Tensor:
+        """log det C `(B,)` for a sample, with noise alone outside the modes."""
+        (_, K, M), least = self.observation.shape, self.noise.log()
+        each = -torch.linalg.slogdet(fit.inverse.matrix).logabsdet / M - least.unsqueeze(1)
+        return least + each @ self.counts / K
+
     def error(self, maps: LogVariances, plain_error: torch.Tensor) -> torch.Tensor:
         """The predicted variance `(B,)` of the error: noise let in, and paths not seen."""
         assert maps.errors is not None
@@ -123,6 +135,13 @@ class ModeModel:
         unseen = self.levels * plain_error.unsqueeze(-1) / 20
         errors = (maps.errors.exp() * torch.stack([noisy / 3, unseen], -1)).sum(-1)
         return errors @ self.counts / self.observation.shape[1]
+
+    def _by_group(
+        self, method: Callable[[Inverse, torch.Tensor], torch.Tensor], inverse: Inverse
+    ) -> torch.Tensor:
+        """A method of each group's inverse, on the samples of that group's modes."""
+        each = map(Inverse, inverse.matrix.unbind(1), inverse.loading.unbind(1))
+        return torch.cat(list(map(method, each, self.samples.split(self.sizes, 1))), 1)
 
     def _by_direction(self, forms: torch.Tensor) -> torch.Tensor:
         forms = self.dictionary.grid.from_nodes(forms).abs()

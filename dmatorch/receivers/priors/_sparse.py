@@ -16,6 +16,7 @@ from dmatorch.system.hardware import DMA
 
 # Nats a sample. On plane waves, rings gained up to 0.13; on curved ones, mostly over 0.3.
 _CURVED_BY = 0.13
+_MOST_STEPS = 32
 
 
 class _SparsePrior(ArrayPrior):
@@ -108,8 +109,13 @@ class SOMPPrior(_SparsePrior):
         return torch.cat(picks, 2)
 
 
+def steps_for(noise: torch.Tensor) -> torch.Tensor:
+    """The steps `(B,)` that suit samples of unit power. More would fit their noise."""
+    return (2 - 3 * noise.detach().log()).clamp(2, _MOST_STEPS)
+
+
 def learned_variances(
-    dictionary: Dictionary, y: torch.Tensor, noise: torch.Tensor, num_steps: int
+    dictionary: Dictionary, y: torch.Tensor, noise: torch.Tensor, num_steps: int | torch.Tensor
 ) -> torch.Tensor:
     """The directions' variances `(B, 1, rows, columns)` by sparse Bayesian learning.
 
@@ -131,17 +137,21 @@ def refined_variances(
     dictionary: Dictionary,
     y: torch.Tensor,
     noise: torch.Tensor,
-    num_steps: int,
+    num_steps: int | torch.Tensor,
     start: torch.Tensor | None = None,
 ) -> torch.Tensor:
     """The variances after steps of MacKay's v ← v · q / s, from `start` or from all alike.
 
-    With C the samples' covariance, a direction's atom a has q = |aᴴC⁻¹y|² and s = aᴴC⁻¹a.
+    With C the samples' covariance, a direction's atom a has q = |aᴴC⁻¹y|² and s = aᴴC⁻¹a. Each
+    frame may have its own number of steps, whose fraction is a shorter last step.
     """
     grid, rows = dictionary.grid, y.unsqueeze(2 if dictionary.per_subcarrier else 1)
     even = noise.new_full((len(y), 1, *grid.size), 1 / math.prod(grid.size))
     variances = even if start is None else start
-    for _ in range(num_steps):
+    most = num_steps
+    if isinstance(most, torch.Tensor):
+        most = math.ceil(most.max()) if is_eager(most) else _MOST_STEPS
+    for step in range(most):
         inverse = dictionary.invert(grid.to_nodes(variances), noise)
         solved = inverse.apply(rows)
         if dictionary.per_subcarrier:
@@ -150,6 +160,8 @@ def refined_variances(
             q = dictionary.by_direction(solved.mT @ solved.conj() / y.shape[1])
         s = dictionary.by_direction(inverse.matrix)
         ratio = q / (s + 1e-6 * s.mean((2, 3), keepdim=True) + 1e-20)
+        if isinstance(num_steps, torch.Tensor):
+            ratio = ratio ** (num_steps - step).clamp(0, 1)[:, None, None, None]
         variances = (variances * ratio).clamp(1e-14, 1e6)
     return variances
 

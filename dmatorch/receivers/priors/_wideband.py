@@ -23,7 +23,7 @@ from dmatorch.receivers.priors._directions import (
     dictionary_for,
     on_band,
 )
-from dmatorch.receivers.priors._sparse import learned_variances, refined_variances
+from dmatorch.receivers.priors._sparse import learned_variances, refined_variances, steps_for
 from dmatorch.receivers.priors._view import View, in_pieces, probes
 from dmatorch.system import Sensing
 from dmatorch.system.hardware import DMA
@@ -126,7 +126,15 @@ def _search(
     sensing = Sensing(A[..., some, :, :], per_subcarrier=True)
     dictionary = dictionary_for(on_band(dma, some), sensing)
     if start is None:
-        variances = learned_variances(dictionary, y[:, some], noise, _SEARCH_STEPS)
+        steps = steps_for(noise)
+        variances = learned_variances(dictionary, y[:, some], noise, steps.clamp_max(_SEARCH_STEPS))
+        if max(dma.spacing) > 0.5:
+            # Squint tells a grating lobe from its wave only in many steps. Some of the earlier
+            # variances stay, because those steps also narrow the waves too far.
+            late = refined_variances(
+                dictionary, y[:, some], noise, steps - _SEARCH_STEPS, variances
+            )
+            variances = late.lerp(variances, 0.1)
     else:
         variances = refined_variances(dictionary, y[:, some], noise, _LATER_STEPS, start)
     inverse = dictionary.invert(dictionary.grid.to_nodes(variances), noise)

@@ -198,13 +198,13 @@ def test_with_enough_states_the_prior_does_no_harm(source, snr_db):
     assert measure(prior, *case)[0] < measure(None, *case)[0] + 0.2
 
 
-def paths_link(dma, sensing, snr_db, generator, *, distances=None, B=12, K=8):
-    """Frames of one pilot through three paths, at an SNR as received."""
-    along, across, delay, place = torch.rand(4, B, 3, generator=generator)
+def paths_link(dma, sensing, snr_db, generator, *, distances=None, B=12, K=8, paths=3):
+    """Frames of one pilot through a few paths, at an SNR as received."""
+    along, across, delay, place = torch.rand(4, B, paths, generator=generator)
     curvature = None if distances is None else 1 / (distances[0] + place * distances[1])
     waves = dma.steering(1.6 * along - 0.8, 0.6 * across - 0.3, curvature)
     tones = torch.exp(2j * math.pi * delay[..., None] * torch.arange(K) / 3).unsqueeze(-1)
-    gains = torch.randn(B, 3, 1, 1, dtype=waves.dtype, generator=generator)
+    gains = torch.randn(B, paths, 1, 1, dtype=waves.dtype, generator=generator)
     H = (gains * tones * waves).sum(1)
     frames = Frames(H, dma.waveguide.to(H).expand(B, -1), H.new_ones(B, 1))
     y = as_sensing(sensing).apply(frames.effective_channel).unsqueeze(2)
@@ -225,6 +225,38 @@ def test_the_geometric_prior_never_trails_sbl(seed):
     case = paths_link(dma, sensing, pick([0, 10, 20, 40, 200]), generator, K=K)
     sbl = min(measure(SBLPrior(dma, num_iterations=n), *case, depth=1)[0] for n in (6, 24))
     assert measure(GeometricPrior(dma), *case)[0] < sbl
+
+
+@pytest.mark.parametrize("depth", [2, 4])
+@pytest.mark.parametrize(
+    ("shape", "spacing", "width", "K", "P", "paths", "snr_db"),
+    [
+        ((1, 16), 0.7, 0, 8, 4, 1, 60),
+        ((1, 64), 0.25, 0, 1, 16, 4, 200),
+        ((4, 16), 0.5, 0, 16, 8, 4, 60),
+        ((8, 8), 0.7, 0.1, 8, 8, 3, 30),
+    ],
+)
+def test_sharp_paths_through_few_states_need_the_many_steps_of_sbl(
+    shape, spacing, width, K, P, paths, snr_db, depth
+):
+    dma = DMA(shape, spacing=spacing, waveguide=waveguide_response(shape))
+    dma = dma.replace(frequencies=band(K, width)) if width else dma
+    sensing = dma(designs.random_phases(P, dma.num_elements, generator=seeded()))
+    case = paths_link(dma, sensing, snr_db, seeded(1), B=32, K=K, paths=paths)
+    sbl = measure(SBLPrior(dma), *case, depth=1)[0]
+    assert measure(GeometricPrior(dma), *case, depth=depth)[0] < sbl + 0.3
+
+
+def test_a_frame_without_a_second_opinion_ignores_mates_that_get_one():
+    dma = DMA((4, 16), waveguide=waveguide_response((4, 16)))
+    F = designs.random_phases(32, 64, generator=seeded())
+    frames, _, y, noise = paths_link(dma, F, torch.tensor([10, 60]), seeded(), B=2)
+    layer = DMAParafacReceiver(F, 3, prior=GeometricPrior(dma))
+    both, alone = (
+        layer(y[:B], frames.symbols[:B], noise_variance=noise[:B]).effective_channel for B in (2, 1)
+    )
+    assert distance(both[:1], alone) < 1e-4
 
 
 @pytest.mark.parametrize("width", [0, 0.05])
