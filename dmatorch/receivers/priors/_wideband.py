@@ -33,6 +33,7 @@ _SEARCH_STEPS, _LATER_STEPS, _SOLVER_STEPS = 10, 3, 8
 _MOST_SEARCHED, _FEWEST_SEARCHED = 2**19, 16
 _NEGLIGIBLE = 0.02  # Of the noise: a variation below this is left in the samples.
 _MOST_VARIATION = 0.6  # Beyond this, the network's estimate did not help.
+_NETWORK_SAY = 0.7  # In the predicted error; fitted on random links from −5 to 40 dB.
 
 
 class BandEstimate(NamedTuple):
@@ -91,7 +92,10 @@ class Band:
         trust = (1 - self.variation / _MOST_VARIATION).clamp_min(0)
         share = (trust / (1 + (error / nonzero(wide.error)).square())).detach()
         H = _where(self.matters, wide.H + share[:, None, None] * (H - wide.unsquinted), H)
-        return H, _where(self.matters, wide.error.lerp(error, share), error)
+        # The band's error is too hopeful where paths outnumber the samples, which the network
+        # knows. Weighting by `share` would believe the more hopeful of the two.
+        weight = _NETWORK_SAY * trust.detach()
+        return H, _where(self.matters, wide.error ** (1 - weight) * error**weight, error)
 
     def _estimate(
         self, view: View, last: BandEstimate | None, frames: torch.Tensor

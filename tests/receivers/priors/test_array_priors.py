@@ -248,6 +248,16 @@ def test_sharp_paths_through_few_states_need_the_many_steps_of_sbl(
     assert measure(GeometricPrior(dma), *case, depth=depth)[0] < sbl + 0.3
 
 
+@pytest.mark.parametrize(("spacing", "width"), [(0.5, 0.03), (0.7, 0.003)])
+def test_a_band_with_too_many_paths_for_its_states_predicts_a_poor_estimate(spacing, width):
+    dma = DMA((1, 32), spacing=spacing, waveguide=waveguide_response((1, 32)))
+    dma = dma.replace(frequencies=band(8, width))
+    sensing = dma(designs.random_phases(7, 32, generator=seeded()))
+    case = paths_link(dma, sensing, 40, seeded(), B=32, paths=6)
+    measured, predicted = measure(GeometricPrior(dma), *case)
+    assert abs(measured - predicted) < 3
+
+
 def test_a_frame_without_a_second_opinion_ignores_mates_that_get_one():
     dma = DMA((4, 16), waveguide=waveguide_response((4, 16)))
     F = designs.random_phases(32, 64, generator=seeded())
