@@ -178,7 +178,8 @@ def _solve(
     if problem.pilots is not None and problem.pilots.shape[1] > 1:
         valid = valid & carry_pilots(problem.y, problem.pilots)
     if unit is None:  # Whatever is not finite then shows in the residual.
-        finite = is_eager(result.residual) and within(result.residual, -1, math.inf)
+        eager = problem.alone or is_eager(result.residual)
+        finite = eager and within(result.residual, -1, math.inf)
         if finite and (valid.item() if problem.alone else valid.all()):
             return result
     else:

@@ -68,7 +68,7 @@ def fit_channel(
     number: Any = torch.Tensor.item if problem.alone else lambda x: x
     measure: Any = _energy_alone if problem.alone else lambda x: energy(x, x.ndim - 1)
     total, sent, column = number(problem.energy), measure(symbols.used), symbols.used.unsqueeze(2)
-    projected = torch.bmm(scaled(column, 1 / sent).mH, rows).view(B, K, width // K)
+    projected = scaled(torch.bmm(column.mH, rows), 1 / sent).view(B, K, width // K)
     G, received = factors.solve(projected), measure(projected)
     residual = relative_residual(problem, G, column, 1 - received * sent / total)
 
@@ -100,7 +100,7 @@ def fit_channel(
         residual=_each(residual, problem.energy),
         iterations=torch.full_like(found, depth, dtype=torch.int64),
         valid=found,
-        predicted_nmse=_each(predicted, problem.energy).detach(),
+        predicted_nmse=_each(predicted if problem.alone else predicted.detach(), problem.energy),
     )
 
 

@@ -16,7 +16,7 @@ def lorentzian(phases: torch.Tensor) -> torch.Tensor:
     """The weights (j + exp(jφ)) / 2 of real `phases` φ in radians."""
     if phases.dtype not in (torch.float32, torch.float64):
         raise TypeError(f"phases must be float32 or float64, got {phases.dtype}")
-    return torch.complex(phases.cos(), phases.sin() + 1) * 0.5
+    return torch.add(0.5j, torch.complex(phases.cos(), phases.sin()), alpha=0.5)
 
 
 def random_phases(
