@@ -3,7 +3,7 @@
 import math
 import warnings
 from argparse import Namespace
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 
 import torch
@@ -12,7 +12,7 @@ from dmatorch._core.paths import atomic_path, check_not_input, check_output_path
 from dmatorch.analysis.beamforming import precode
 from dmatorch.files._array_file import ArrayFile
 from dmatorch.files._receivers import load_without_prior
-from dmatorch.files._stored import SUFFIXES, stored_kind, write_stored
+from dmatorch.files._stored import SUFFIXES, kind_at, stored_kind, write_stored
 from dmatorch.files._writers import write_arrays
 from dmatorch.files.hardware import read_description
 from dmatorch.system import DMA, Arc, ArcBeamformer, DiscreteBeamformer, as_sensing
@@ -44,7 +44,7 @@ def export_file(args: Namespace) -> str:
     for path in paths.values():
         check_not_input(path, [args.source, *described])
     taken = ", ".join(sorted({str(path) for path in paths.values() if path.exists()}))
-    if taken and not args.overwrite and not _is_export(target):
+    if taken and not args.overwrite and kind_at(target) != "export":
         raise FileExistsError(f"this would replace or delete {taken}; rename, or give --overwrite")
 
     is_result = Path(args.source).suffix.lower() in (".npy", *SUFFIXES)
@@ -66,12 +66,6 @@ def export_file(args: Namespace) -> str:
     elif "phases" not in tables:
         lines.append("No phases: the weights do not lie on the Lorentzian circle")
     return "\n".join([f"{args.source}: {head}", *lines])
-
-
-def _is_export(path: Path) -> bool:
-    with suppress(ValueError, OSError), ArrayFile(path) as file:
-        return stored_kind(file, path) == "export"
-    return False
 
 
 def _for_training(args: Namespace, dma: DMA | None) -> tuple[str, Tables]:

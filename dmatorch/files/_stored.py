@@ -39,14 +39,19 @@ def stored_kind(file: ArrayFile, path: StrPath) -> str | None:
     return kind
 
 
+def kind_at(path: StrPath) -> str | None:
+    """A `stored_kind`, "channels" or "other"; None if no arrays can be read there."""
+    with suppress(ValueError, OSError), ArrayFile(path) as file:
+        return (
+            "channels" if set(file.shapes) <= _OF_CHANNELS else stored_kind(file, path) or "other"
+        )
+    return None
+
+
 def check_replaceable(path: StrPath, kind: str) -> None:
     """Refuse an output in place of arrays of another kind, such as a capture."""
-    if Path(path).suffix.lower() not in SUFFIXES:  # A lone array does not say what it is.
-        return
-    held: str | None = kind
-    with suppress(ValueError, OSError), ArrayFile(path) as file:
-        held = "channels" if set(file.shapes) <= _OF_CHANNELS else stored_kind(file, path)
-    if held != kind:
+    # A lone array, as in a .npy file, does not say what it is.
+    if Path(path).suffix.lower() in SUFFIXES and kind_at(path) not in (None, kind):
         raise FileExistsError(f"{path} is no {kind} file, and would be lost; give another name")
 
 
