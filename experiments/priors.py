@@ -167,24 +167,30 @@ def random_link(seed: int) -> tuple[DMA, Sensing, Frames, float]:
 @torch.no_grad()
 def survey(frames: int) -> None:
     """How far the geometric prior is behind SBL, on as many random links as `--frames`."""
-    rows = []
+    rows, predictions = [], []
     for seed in range(frames):
         dma, sensing, truth, snr_db = random_link(seed)
-        y = sensing.apply(truth.effective_channel).unsqueeze(2)
-        noise = y.abs().square().mean((1, 2, 3)) * 10 ** (-snr_db / 10)
-        y = y + noise.sqrt()[:, None, None, None] * torch.randn_like(y)
+        y, noise = dmatorch.simulate(truth, sensing, snr_db, snr_convention="received")
         trials = [(priors.SBLPrior(dma, num_iterations=n), 1) for n in (24, 6, 12, 48)]
-        errors = []
-        for prior, depth in [(priors.GeometricPrior(dma), 4), *trials]:
-            layer = DMAParafacReceiver(sensing, depth, prior=prior)
-            G = layer(y, truth.symbols, noise_variance=noise).effective_channel
-            errors.append(float(dmatorch.nmse_db(G, truth.effective_channel)))
-        rows.append([errors[0] - errors[1], errors[0] - min(errors[1:])])
-    for name, gaps in zip(
-        ("its default", "its best on each link"), torch.tensor(rows).T, strict=True
-    ):
+        estimates = [
+            DMAParafacReceiver(sensing, depth, prior=prior)(y, truth.symbols, noise_variance=noise)
+            for prior, depth in [(priors.GeometricPrior(dma), 4), *trials]
+        ]
+        ours, *sbl = (
+            float(dmatorch.nmse_db(one.effective_channel, truth.effective_channel))
+            for one in estimates
+        )
+        rows.append([ours - sbl[0], ours - min(sbl)])
+        if 0 <= snr_db <= 30:
+            predictions.append(10 * math.log10(estimates[0].predicted_nmse.mean()) - ours)
+    for name, gaps in zip(("its default", "its best"), torch.tensor(rows).T, strict=True):
         behind = ", ".join(f"{int((gaps > dB).sum())} by over {dB} dB" for dB in (0, 1, 3))
         print(f"SBL at {name}: mean {gaps.mean():+.1f}, worst {gaps.max():+.1f} dB; {behind}")
+    gaps = torch.tensor(predictions)
+    print(
+        f"Predicted minus measured on {len(gaps)} links from 0 to 30 dB: {gaps.min():+.1f} to "
+        f"{gaps.max():+.1f} dB; {int((gaps < -3).sum())} below -3, {int((gaps > 3).sum())} above 3"
+    )
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -123,7 +123,7 @@ def measure_baselines(bench: Bench) -> None:
 
 
 def measure_tracker(bench: Bench) -> None:
-    """Five settings, then a start and a blockage, the time, and what knowing the speed gives."""
+    """Five settings, then a start and a blockage, the time, and what is not known of a link."""
     dma, source = urban_array(), SionnaChannels("umi", urban_array(), num_subcarriers=16)
 
     def method(P: int, states: Any = "chosen", prior: Any = None, depth: int = 2) -> list[Method]:
@@ -145,6 +145,8 @@ def measure_tracker(bench: Bench) -> None:
     show(bench, "3 km/h, no memory", method(32, "random", GeometricPrior(dma), 4), walking)
     told = TrackingPrior(dma, max_doppler=source.max_doppler)
     show(bench, "3 km/h, told the speed", method(4, prior=told), walking)
+    free = replace(walking, scenario=replace(walking.scenario, frame_phase=True))
+    show(bench, "3 km/h, an unknown phase in each frame", method(4), free)
 
 
 def main() -> None:
