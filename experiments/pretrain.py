@@ -3,7 +3,7 @@
     python experiments/pretrain.py --out geometric.pt
 
 Each step draws a new link: an array, its channels, its states and an SNR. The networks are trained
-first, in about half an hour on one core, and then the gate between them and SBL, in ten minutes.
+first, in about half an hour on one core, and then the gate between them and SBL, in 13 minutes.
 To ship the result, copy it to dmatorch/receivers/priors/.
 """
 

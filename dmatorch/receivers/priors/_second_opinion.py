@@ -14,7 +14,7 @@ from torch.nn.functional import linear, silu
 from dmatorch._core.linalg import power
 from dmatorch.receivers.priors._directions import Dictionary
 
-# With this many samples and this much noise, four corrected steps trailed on 1 link in 300.
+# With this many samples and this much noise, four corrected steps trailed on 1 link in 500.
 _MANY_SAMPLES, _MUCH_NOISE = 28, 1e-3
 
 
